@@ -1,0 +1,69 @@
+"""From a STAC search to a map, on lazy xarray cubes.
+
+The names exported here are the public interface; the modules behind them may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cubes.errors import CropcubesError, InputError, ReadError, SearchError
+from cubes.version import __version__
+
+if TYPE_CHECKING:
+    from cubes.catalog.search import search
+    from cubes.cube.load import load
+    from cubes.features.composites import composites
+    from cubes.features.harmonics import harmonics
+    from cubes.features.indices import INDICES
+    from cubes.labels.reading import read_labels
+    from cubes.labels.sampling import sample
+    from cubes.models.model import Model, load_model
+    from cubes.models.prediction import predict
+    from cubes.models.training import train
+    from cubes.store.output import write
+
+__all__ = [
+    "INDICES",
+    "CropcubesError",
+    "InputError",
+    "Model",
+    "ReadError",
+    "SearchError",
+    "__version__",
+    "composites",
+    "harmonics",
+    "load",
+    "load_model",
+    "predict",
+    "read_labels",
+    "sample",
+    "search",
+    "train",
+    "write",
+]
+
+# Imported on first use, so that the command line starts without the scientific stack.
+_HOMES = {
+    "INDICES": "features.indices",
+    "Model": "models.model",
+    "composites": "features.composites",
+    "harmonics": "features.harmonics",
+    "load": "cube.load",
+    "load_model": "models.model",
+    "predict": "models.prediction",
+    "read_labels": "labels.reading",
+    "sample": "labels.sampling",
+    "search": "catalog.search",
+    "train": "models.training",
+    "write": "store.output",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'cubes' has no attribute {name!r}")
+    return getattr(import_module(f"cubes.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,97 @@
+"""The area of interest: a shapely geometry in longitude and latitude."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import shapely
+from odc.geo.geobox import GeoBox
+
+from cubes.errors import InputError
+from cubes.geometry import LONLAT, bounds_of, centres, crs_name, move_shape
+
+
+def read_area(area: Any) -> shapely.Geometry:
+    """Read a `[west, south, east, north]` box, vector file, GeoDataFrame, shape or GeoJSON."""
+    if isinstance(area, str | os.PathLike):
+        from cubes.files.vectors import read_vectors  # GeoPandas is slow to import.
+
+        shape = _union(read_vectors(area), f"The area file {area}")
+    elif hasattr(area, "union_all"):
+        shape = _union(area, "The area")
+    elif hasattr(area, "crs") and hasattr(area, "geom"):
+        shape = move_shape(area.geom, crs_name(area.crs or LONLAT), LONLAT)
+    elif isinstance(area, shapely.Geometry):
+        shape = shapely.make_valid(area)
+    elif isinstance(area, Mapping):
+        features = area.get("features", [area])
+        parts = [shapely.geometry.shape(feature.get("geometry", feature)) for feature in features]
+        shape = shapely.union_all(shapely.make_valid(parts))
+    else:
+        shape = _box(area)
+    _check(shape)
+    return shape
+
+
+def _union(frame: Any, name: str) -> shapely.Geometry:
+    if frame.crs is None:
+        raise InputError(f"{name} has no coordinate system. Set one, or give a box in degrees.")
+    return move_shape(frame.geometry.make_valid().union_all(), crs_name(frame.crs), LONLAT)
+
+
+def _box(area: Any) -> shapely.Geometry:
+    try:
+        west, south, east, north = map(float, area)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"Cannot read the area {area!r}. Give [west, south, east, north] or a vector file."
+        ) from None
+    if west > east:
+        raise InputError(
+            f"The area's west edge ({west:g}) lies east of its east edge ({east:g}). The order is "
+            "[west, south, east, north]; an area across the antimeridian needs one run per side."
+        )
+    if south > north:
+        raise InputError(
+            f"The area's south edge ({south:g}) lies north of its north edge ({north:g}). "
+            "The order is [west, south, east, north]."
+        )
+    return shapely.box(west, south, east, north)
+
+
+def _check(shape: shapely.Geometry) -> None:
+    if shape.is_empty or not shape.area > 0:
+        raise InputError("The area encloses nothing. Give polygons or a box, not points or lines.")
+    west, south, east, north = shape.bounds
+    if max(abs(south), abs(north)) > 90 or max(abs(west), abs(east)) > 360:
+        raise InputError(
+            f"The area [{west:g}, {south:g}, {east:g}, {north:g}] is not in degrees of longitude "
+            "and latitude. Give [west, south, east, north], or a vector file with its CRS."
+        )
+    longitudes = shapely.get_coordinates(shape)[:, 0]
+    wraps = east - west > 300 and not shape.intersects(shapely.box(-90, -90, 90, 90))
+    jumps = 300 < east - west < 360 and (np.abs(longitudes) > 150).all()
+    if west < -180 - 1e-9 or east > 180 + 1e-9 or wraps or jumps:
+        raise InputError(
+            "The area crosses the antimeridian (180 degrees). Split it there and run each side, "
+            "with longitudes between -180 and 180."
+        )
+
+
+def clip_to(shape: shapely.Geometry | None, grid: GeoBox) -> shapely.Geometry | None:
+    """The part of a shape (in the grid's CRS) that matters to the grid; None if it covers all."""
+    if shape is None:
+        return None
+    window = shapely.box(*bounds_of(grid.pad(1)))
+    shapely.prepare(shape)
+    return None if shape.contains(window) else shape.intersection(window)
+
+
+def inside(shape: shapely.Geometry | None, grid: GeoBox) -> np.ndarray | None:
+    """Which pixels have their centre in a shape (in the grid's CRS); None if all do."""
+    part = clip_to(shape, grid)
+    if part is None:
+        return None
+    shapely.prepare(part)
+    return shapely.intersects_xy(part, *centres(grid))

@@ -1,0 +1,1 @@
+"""STAC searches, and what each provider's items mean."""

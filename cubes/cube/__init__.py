@@ -1,0 +1,1 @@
+"""Scenes to a cube: grid, read, harmonise, mask."""

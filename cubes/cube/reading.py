@@ -1,0 +1,229 @@
+"""Reading pixels and headers from files: signed here, retried, and named when they fail."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any, Literal, TypeVar
+
+import numpy as np
+import rasterio
+from odc.geo.geobox import GeoBox
+from odc.loader import RasterLoadParams, RasterSource, RioReader
+from pydantic import Field
+from rasterio.session import DummySession
+
+from cubes.catalog.access import Signed, check_consent, sign
+from cubes.catalog.scenes import Asset, Scene, pixel_grid
+from cubes.cube.packing import FILL
+from cubes.cube.placement import place
+from cubes.errors import InputError, ReadError
+from cubes.files.secrets import redact, redact_logs
+from cubes.geometry import bounds_of, crs_name, crs_of
+from cubes.settings import Settings
+
+T = TypeVar("T")
+
+redact_logs("odc.loader._rio", "rasterio._env", "rasterio._err", "rasterio._base", "rasterio._io")
+redact_logs("rasterio.env", "stackstac.rio_reader")
+
+FIRST_WAIT = 0.5
+"""Seconds before the first retry of a remote file; each further wait is twice as long."""
+
+_LARGEST_WINDOW = 2**25
+_LOCAL = {"GDAL_DISABLE_READDIR_ON_OPEN": "TRUE"}
+_REMOTE = {
+    "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
+    "GDAL_HTTP_CONNECTTIMEOUT": "20",
+    "GDAL_HTTP_TIMEOUT": "180",
+    "GDAL_HTTP_MERGE_CONSECUTIVE_RANGES": "YES",
+}
+
+
+class Reader(Settings):
+    """How files are read."""
+
+    loader: Literal["odc-stac", "stackstac"] = "odc-stac"
+    """The library that fetches pixels. Both give the same cube."""
+    requester_pays: bool = False
+    """Agree to be billed for reading from requester-pays buckets."""
+    retries: Annotated[int, Field(ge=0, le=10)] = 4
+    """Further attempts at a file that fails."""
+
+    def read(
+        self,
+        asset: Asset,
+        grid: GeoBox,
+        convert: Callable[[np.ndarray], np.ndarray],
+        fill: float,
+    ) -> np.ndarray | None:
+        """An asset on `grid`, or None if they do not overlap.
+
+        Pixels are read and converted at their native resolution, and only then repeated or
+        warped. Where the asset ends the result is `fill`.
+        """
+        assert asset.grid is not None, "headers are completed before anything is read"
+        placement = place(asset.grid, grid)
+        if placement is None:
+            return None
+        window = placement.window
+        if window.width * window.height > _LARGEST_WINDOW and grid.height > 1:
+            return self._read_halves(asset, grid, convert, fill)
+        loader = _LOADERS[self.loader]
+        native = self.attempt(asset, lambda path: loader(path, asset, window))
+        return placement.apply(convert(native.view("int16") if asset.wrapped else native), fill)
+
+    def header(self, asset: Asset) -> Asset:
+        """The asset with its file's grid, and with the file's encoding where it declared none."""
+        return self.attempt(asset, lambda path: _complete(asset, path))
+
+    def overview(self, asset: Asset, size: int = 512) -> np.ndarray:
+        """The whole of an asset's stored numbers, thinned to at most `size` pixels a side."""
+
+        def read(path: str) -> np.ndarray:
+            with rasterio.open(path) as file:
+                return file.read(asset.band, out_shape=[min(size, side) for side in file.shape])
+
+        return self.attempt(asset, read)
+
+    def attempt(self, asset: Asset, action: Callable[[str], T]) -> T:
+        """Call `action` on the asset's signed path until it works or the retries are spent."""
+        check_consent(asset.href, asset.access, self.requester_pays)
+        remote = "://" in asset.href
+        signed: Signed | None = None
+        for attempt in range(self.retries + 1):
+            if attempt and remote:
+                time.sleep(FIRST_WAIT * 2 ** (attempt - 1))
+            try:
+                signed = sign(asset.href, asset.access, rejected=signed)
+                with rasterio.Env(session=DummySession()):
+                    options = (_REMOTE if remote else _LOCAL) | signed.options
+                    if attempt:  # GDAL would replay the failure, or the short read, from its cache.
+                        options["CPL_VSIL_CURL_NON_CACHED"] = "/vsi"
+                    rasterio.env.setenv(**options)
+                    return action(signed.path)
+            except InputError:
+                raise
+            except Exception as error:  # GDAL, requests and each loader fail in their own ways.
+                reason = redact(_root_cause(error))
+        # Raised out here, so that no traceback chains to an error that quotes a token.
+        raise ReadError(f"{redact(asset.href)} failed {self.retries + 1} times ({reason}).")
+
+    def _read_halves(
+        self, asset: Asset, grid: GeoBox, convert: Callable[[np.ndarray], np.ndarray], fill: float
+    ) -> np.ndarray | None:
+        halves = grid[: grid.height // 2, :], grid[grid.height // 2 :, :]
+        parts = [self.read(asset, half, convert, fill) for half in halves]
+        dtype = next((part.dtype for part in parts if part is not None), None)
+        if dtype is None:
+            return None
+        pairs = zip(halves, parts, strict=True)
+        return np.vstack([np.full(h.shape, fill, dtype) if p is None else p for h, p in pairs])
+
+
+@contextmanager
+def naming(scene: Scene, what: str) -> Iterator[None]:
+    """Say which scene and band a failed read was for."""
+    try:
+        yield
+    except ReadError as error:
+        raise ReadError(f"Cannot read {what} of scene {scene.id}: {error}") from None
+
+
+def _root_cause(error: BaseException) -> BaseException:
+    while error.__cause__ is not None:
+        error = error.__cause__
+    return error
+
+
+def _stored_as(asset: Asset) -> tuple[str, float]:
+    """The type to read in, and its fill. Without a known fill, NaN carries the file's own."""
+    if asset.wrapped:
+        return "uint16", (FILL if asset.nodata is None else asset.nodata) % 2**16
+    if asset.nodata is not None and asset.dtype:
+        return asset.dtype, asset.nodata
+    return ("float64" if asset.dtype in ("int32", "uint32", "float64") else "float32"), np.nan
+
+
+def _read_with_odc(path: str, asset: Asset, window: GeoBox) -> np.ndarray:
+    dtype, fill = _stored_as(asset)
+    settings = RasterLoadParams(
+        dtype=dtype,
+        fill_value=fill,
+        src_nodata_fallback=None if asset.nodata is None else fill,
+        src_nodata_override=asset.nodata if asset.is_quality else None,
+    )
+    reader = RioReader(RasterSource(path, band=asset.band), None)  # type: ignore[arg-type]
+    where, pixels = reader.read(settings, window)
+    if pixels.shape == window.shape:
+        return pixels
+    # The loader goes by the file's own header, so pixels land rightly even if the item is wrong.
+    _require(pixels.size > 0 or _overlaps_header(path, asset))
+    whole = np.full(window.shape, fill, dtype)
+    whole[where] = pixels
+    return whole
+
+
+def _overlaps_header(path: str, asset: Asset) -> bool:
+    actual, declared = _complete(asset, path).grid, asset.grid
+    return bool(actual and declared and place(actual, declared.geobox.zoom_to((64, 64))))
+
+
+def _require(in_place: bool) -> None:
+    if not in_place:
+        raise OSError("the file does not lie where its item's proj: fields say")
+
+
+def _read_with_stackstac(path: str, asset: Asset, window: GeoBox) -> np.ndarray:
+    try:
+        import stackstac
+    except ImportError:
+        raise InputError("`loader: stackstac` needs `pip install stackstac`.") from None
+    crs = crs_of(window)
+    if not crs.startswith("EPSG:") or asset.band != 1:
+        raise InputError(
+            f"stackstac reads single-band files with an EPSG code, and {redact(asset.href)} is "
+            "not one. Use `loader: odc-stac`."
+        )
+    dtype, fill = _stored_as(asset)
+    item: dict[str, Any] = {"id": "", "properties": {}, "assets": {"data": {"href": path}}}
+    item["properties"]["datetime"] = "2000-01-01T00:00:00Z"  # It insists on one.
+    stack = stackstac.stack(
+        [item],
+        assets=["data"],
+        # Given less than all three, it shifts the grid without saying so.
+        epsg=int(crs[5:]),
+        resolution=(window.affine.a, -window.affine.e),
+        bounds=bounds_of(window),
+        snap_bounds=False,
+        dtype=dtype,
+        fill_value=np.dtype(dtype).type(fill),
+        rescale=False,
+        chunksize=-1,
+        xy_coords=False,
+        properties=False,
+        band_coords=False,
+        errors_as_nodata=(),
+    )
+    pixels = stack.data[0, 0].compute(scheduler="synchronous")
+    _require(pixels.shape == window.shape and _overlaps_header(path, asset))
+    return np.array(pixels)
+
+
+_LOADERS = {"odc-stac": _read_with_odc, "stackstac": _read_with_stackstac}
+
+
+def _complete(asset: Asset, path: str) -> Asset:
+    with rasterio.open(path) as file:
+        if file.crs is None:
+            raise InputError(f"{redact(asset.href)} has no coordinate system. Assign it one.")
+        if asset.band > file.count:
+            raise InputError(f"{redact(asset.href)} has {file.count} bands, not {asset.band}.")
+        grid = pixel_grid(crs_name(file.crs), tuple(file.transform), file.shape)
+        if asset.dtype:
+            return asset._replace(grid=grid)
+        index = asset.band - 1
+        nodata = file.nodatavals[index] if asset.nodata is None else asset.nodata
+        if (asset.scale, asset.offset) == (1, 0):
+            asset = asset._replace(scale=file.scales[index], offset=file.offsets[index])
+        known = nodata is not None and np.isfinite(nodata)
+        return asset._replace(grid=grid, dtype=file.dtypes[index], nodata=nodata if known else None)
