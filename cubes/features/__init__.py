@@ -1,0 +1,1 @@
+"""A cube's time series to features for a model."""
