@@ -1,0 +1,1 @@
+"""Spatial splits and accuracy measures."""

@@ -1,0 +1,1 @@
+"""Reference data, and features sampled where it lies."""

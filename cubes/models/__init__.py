@@ -1,0 +1,1 @@
+"""Boosted trees per cell, and fast prediction."""

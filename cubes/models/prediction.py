@@ -1,0 +1,107 @@
+"""From features to a map of classes."""
+
+import logging
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cubes.cube.grid import grid_of
+from cubes.features.series import definitions
+from cubes.geometry import LONLAT, crs_of, move_bounds, move_points
+from cubes.labels.legend import NODATA, Legend
+from cubes.models.model import Model
+from cubes.seasons import parse_time
+
+log = logging.getLogger(__name__)
+
+CONFIDENCE = {"long_name": "the model's probability of the mapped class", "units": "1"}
+
+_BLOCK = 65536
+
+
+def predict(model: Model, features: xr.DataArray) -> xr.Dataset:
+    """Classify every pixel, lazily if the features are lazy.
+
+    Parameters
+    ----------
+    model
+        From `train` or `load_model`.
+    features
+        Made as those that the model was trained on, of any year or place. Others are refused.
+
+    Returns
+    -------
+    xarray.Dataset
+        `crop`, uint8 with CF flags and 255 for nodata, and `confidence`, float32 with NaN: the
+        model's probability of that class, which is not calibrated. A pixel is nodata where all
+        its features are missing.
+    """
+    model.check(definitions(features))
+    _warn_of_other_months(model, features)
+    ordered = features.sel(feature=list(model.features)).drop_vars("definition", errors="ignore")
+    ordered = ordered.transpose("feature", "y", "x")
+    crop, confidence = xr.apply_ufunc(
+        partial(_classify_block, model, crs_of(grid_of(features))),
+        ordered.chunk({"feature": -1}) if ordered.chunks else ordered,
+        *(ordered[axis].variable.to_base_variable() for axis in ("y", "x")),
+        input_core_dims=[["feature"], [], []],
+        output_core_dims=[[], []],
+        dask="parallelized",
+        output_dtypes=["uint8", "float32"],
+        keep_attrs="drop",
+    )
+    located = {"grid_mapping": "spatial_ref"}
+    classes = {"long_name": "crop type", "nodata": NODATA, **Legend(model.classes).attrs}
+    layers = {"crop": (crop, classes), "confidence": (confidence, CONFIDENCE)}
+    result = xr.Dataset(
+        {n: (("y", "x"), v.data, a | located) for n, (v, a) in layers.items()},
+        {name: c.variable for name, c in features.coords.items() if "feature" not in c.dims},
+        {key: features.attrs[key] for key in ["time_range"] if key in features.attrs},
+    )
+    result.encoding["model"] = model  # So that `write` can save it beside the map.
+    return result
+
+
+def classify(
+    model: Model, values: np.ndarray, crs: str, y: np.ndarray, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Codes and confidence (y, x) for the model's features (feature, y, x) at these centres."""
+    crop = np.full(values.shape[1:], NODATA, "uint8")
+    confidence = np.full(values.shape[1:], np.nan, "float32")
+    step = max(1, _BLOCK // max(1, len(x)))
+    for rows in (slice(top, top + step) for top in range(0, len(y), step)):
+        block = values[:, rows].reshape(len(values), -1)
+        seen = ~np.isnan(block).all(axis=0)
+        if not seen.any():
+            continue
+        bounds = move_bounds((x.min(), y[rows].min(), x.max(), y[rows].max()), crs, LONLAT)
+        places = partial(_places, x, y[rows], crs)
+        probabilities = model.probabilities(block, bounds, places)
+        crop[rows] = np.where(seen, probabilities.argmax(axis=0), NODATA).reshape(-1, len(x))
+        confidence[rows] = np.where(seen, probabilities.max(axis=0), np.nan).reshape(-1, len(x))
+    return crop, confidence
+
+
+def _places(x: np.ndarray, y: np.ndarray, crs: str) -> tuple[np.ndarray, np.ndarray]:
+    lon, lat = move_points(x, y[:, None], crs, LONLAT)
+    return lon.ravel(), lat.ravel()
+
+
+def _classify_block(model: Model, crs: str, values: np.ndarray, y: Any, x: Any) -> Any:
+    return classify(model, np.moveaxis(values, -1, 0), crs, np.ravel(y), np.ravel(x))
+
+
+def _warn_of_other_months(model: Model, features: xr.DataArray) -> None:
+    ranges = model._origin.get("time_range"), features.attrs.get("time_range")
+    if not all(ranges):
+        return
+    trained, given = map(parse_time, ranges)
+    trained = trained.shifted(round((given.middle - trained.middle).days / 365.25))
+    if max(trained.days, given.days) - (trained & given).days > 45:
+        log.warning(
+            "The model was trained on %s and these features cover %s. Other months give other "
+            "features, so the map may be far worse than the model's accuracy says.",
+            *ranges,
+        )

@@ -1,0 +1,155 @@
+"""Training a classifier per cell, validated on spatial blocks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cubes.assess.splits import spatial_folds
+from cubes.cells import Cells, within
+from cubes.errors import InputError, listing
+from cubes.geometry import LONLAT, Bounds, crs_name, move_points
+from cubes.labels.class_maps import NO_GROUP
+from cubes.labels.legend import Legend
+from cubes.labels.reading import class_names
+from cubes.models.boosting import Boosting, Trees, class_objective, fit_booster
+from cubes.models.census import Census, count_samples, require_classes
+from cubes.models.model import Member, Model
+from cubes.models.validation import held_out_metrics
+
+PLACE_COLUMNS = ["lat", "lon", "year", "label", "group"]
+"""Samples are sorted by these, so that the order in which tiles finish changes nothing."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A trained member with how it did on the samples held out from it."""
+
+    member: Member
+    held_out: pd.DataFrame
+    """`PLACE_COLUMNS`, with the `predicted` class and its `probability`."""
+    split: dict[str, Any]
+
+
+def train(
+    samples: pd.DataFrame,
+    *,
+    trees: int = 200,
+    depth: int = 6,
+    learning_rate: float = 0.1,
+    folds: int = 5,
+    block_size: float | None = None,
+    cells: dict[str, Any] | None = None,
+    seed: int = 0,
+) -> Model:
+    """Train XGBoost classifiers, one per cell and one pooled. This computes, on Dask.
+
+    Each is scored on spatial blocks held out in turn, whole polygons together, and then refitted
+    on all its samples.
+
+    Parameters
+    ----------
+    samples
+        From `sample`. Rows may be dropped, or joined from several seasons, and features dropped.
+    trees, depth, learning_rate
+        Boosting rounds, the trees' greatest depth, and the weight of each round.
+    folds, block_size
+        The number of folds, and the side of their blocks in metres. By default the side starts
+        at 51,200 and is halved until each fold has five blocks.
+    cells
+        `{"size": 5, "buffer": 0.5, "min_samples": 100}`, in degrees. A cell with fewer samples
+        uses the pooled model. Where buffers overlap, the more accurate cell wins.
+    seed
+        For the folds and for XGBoost.
+
+    Returns
+    -------
+    Model
+        With its held-out accuracy in `metrics`.
+    """
+    import dask
+
+    given = {"trees": trees, "depth": depth, "learning_rate": learning_rate, "seed": seed}
+    boosting = Boosting.parse({**given, "folds": folds, "block_size": block_size})
+    table, features = _as_table(samples)
+    grid = Cells.parse(cells or {}, "cells")
+    census = Census.of([count_samples(table, grid)], grid)
+    legend = require_classes(census.classes)
+    tasks = {
+        name: dask.delayed(fit_member)(inside_bounds(table, bounds), list(features), boosting)
+        for name, bounds in census.models.items()
+    }
+    (fits,) = dask.compute(tasks, traverse=True)
+    members = {name: fit.member for name, fit in fits.items()}
+    origin = {key: samples.attrs.get(key) for key in ("time_range", "season_start")}
+    model = Model(features, legend.names, grid, members, census.local, _origin=origin)
+    results = ((name, fit.held_out, fit.split) for name, fit in fits.items())
+    return replace(model, metrics=held_out_metrics(model, census, results))
+
+
+def inside_bounds(samples: pd.DataFrame, bounds: Bounds) -> pd.DataFrame:
+    return samples[within(bounds, samples["lon"].to_numpy(), samples["lat"].to_numpy())]
+
+
+def fit_member(samples: pd.DataFrame, features: Sequence[str], boosting: Boosting) -> Fit:
+    """Score a classifier on held-out blocks, then fit it on all `samples`."""
+    samples = samples.sort_values(PLACE_COLUMNS, kind="stable", ignore_index=True)
+    legend = Legend.of(samples["label"])
+    values, codes = samples[list(features)].to_numpy("float32"), legend.codes(samples["label"])
+    split = spatial_folds(samples, boosting.folds, metres=boosting.block_size, seed=boosting.seed)
+    probabilities = np.zeros((len(samples), len(legend.names)), "float32")
+    for held in (split.fold == fold for fold in range(split.folds) if split.folds > 1):
+        seen, target = np.unique(codes[~held], return_inverse=True)
+        if len(seen) > 1:
+            booster = fit_booster(values[~held], target, boosting, class_objective(len(seen)))
+            probabilities[np.ix_(held, seen)] = as_columns(booster.inplace_predict(values[held]))
+        else:
+            probabilities[held, seen[0]] = 1
+    trees = Trees.of(fit_booster(values, codes, boosting, class_objective(len(legend.names))))
+    held_out = samples[PLACE_COLUMNS].assign(
+        predicted=np.array(legend.names, object)[probabilities.argmax(axis=1)],
+        probability=probabilities.max(axis=1),
+    )
+    return scored_fit(trees, legend, held_out, split)
+
+
+def scored_fit(trees: Trees, legend: Legend, held_out: pd.DataFrame, split: Any) -> Fit:
+    """A `Fit` from a model and the out-of-fold predictions of all its samples."""
+    right = held_out["predicted"] == held_out["label"]
+    accuracy = float(right.mean()) if split.folds > 1 else None
+    member = Member(trees, legend.names, len(held_out), accuracy)
+    folds_of_class = pd.Series(split.fold).groupby(held_out["label"].to_numpy()).nunique()
+    described = {
+        "folds": split.folds,
+        "blocks": split.blocks,
+        "block_metres": split.block_metres,
+        "classes_in_one_fold": list(folds_of_class.index[folds_of_class == 1]),
+    }
+    return Fit(member, held_out if split.folds > 1 else held_out[:0], described)
+
+
+def as_columns(probabilities: np.ndarray) -> np.ndarray:
+    """XGBoost's probabilities as (sample, class), also where it gives one of two classes."""
+    if probabilities.ndim == 1:
+        return np.column_stack([1 - probabilities, probabilities])
+    return probabilities
+
+
+def _as_table(samples: Any) -> tuple[pd.DataFrame, dict[str, str]]:
+    if getattr(samples, "crs", None) is None or "label" not in samples:
+        raise InputError("`train` takes a GeoDataFrame with a `label` column, as `sample` gives.")
+    known = samples.attrs.get("features") or {
+        name: "" for name in samples.select_dtypes("floating") if name not in PLACE_COLUMNS
+    }
+    features = {name: definition for name, definition in known.items() if name in samples}
+    if not features:
+        raise InputError(f"The samples have no features, only {listing(samples.columns)}.")
+    points = samples.geometry.representative_point()
+    lon, lat = move_points(points.x, points.y, crs_name(samples.crs), LONLAT)
+    places = {"lon": lon, "lat": lat, "year": 0, "label": class_names(samples["label"]).to_numpy()}
+    table = pd.DataFrame(samples[list(features)].to_numpy("float32"), columns=list(features))
+    groups = samples["group"].to_numpy() if "group" in samples else NO_GROUP
+    table = pd.concat([pd.DataFrame(places).assign(group=groups), table], axis=1)
+    return table[table["label"] != ""].replace([np.inf, -np.inf], np.nan), features

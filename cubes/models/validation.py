@@ -1,0 +1,69 @@
+"""The held-out accuracy of a model, per cell and as the map is put together."""
+
+import logging
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cubes.assess.accuracy import accuracy_report, confusion_matrix
+from cubes.errors import listing
+from cubes.labels.legend import Legend
+from cubes.models.census import EVERYWHERE, Census
+from cubes.models.model import POOLED, Model
+
+log = logging.getLogger(__name__)
+
+METHOD = (
+    "Held-out, not design-based: spatial blocks of the training samples were left out in turn, "
+    "whole polygons together. Overall, each sample is scored by the model that maps its place."
+)
+
+
+def held_out_metrics(
+    model: Model, census: Census, results: Iterable[tuple[str, pd.DataFrame, dict[str, Any]]]
+) -> dict[str, Any]:
+    """Metrics from each member's name, out-of-fold predictions and split, taken one at a time."""
+    legend = Legend(model.classes)
+    overall = _matrix(pd.DataFrame({"label": [], "predicted": []}), legend)
+    members, pooled_in = {}, {}
+    for name, held_out, split in results:
+        lon, lat = held_out["lon"].to_numpy(), held_out["lat"].to_numpy()
+        mapped = model._territories(EVERYWHERE, lambda: (lon, lat)).get(name)  # noqa: B023
+        if mapped is not None:
+            overall += _matrix(held_out[mapped], legend)
+        members[name] = split | accuracy_report(_matrix(held_out, legend), legend.names)
+        if name == POOLED:
+            by_cell = held_out.groupby(census.cells.number(lon, lat))
+            pooled_in = {census.cells.name(n): _matrix(rows, legend) for n, rows in by_cell}
+    cells = {}
+    for cell, count in sorted(census.own.items()):
+        if cell in census.local:
+            cells[cell] = {"model": "local", **members[census.local[cell]]}
+        else:
+            scores = accuracy_report(pooled_in.get(cell, 0 * overall), legend.names)
+            cells[cell] = {"model": POOLED, **scores}
+        cells[cell]["own_samples"] = count
+    _warn(members[POOLED], cells)
+    report = accuracy_report(overall, legend.names)
+    return {"method": METHOD, **report, "cells": cells, "pooled": members[POOLED]}
+
+
+def _matrix(held_out: pd.DataFrame, legend: Legend) -> np.ndarray:
+    reference, predicted = legend.codes(held_out["label"]), legend.codes(held_out["predicted"])
+    return confusion_matrix(reference, predicted, len(legend.names))
+
+
+def _warn(pooled: dict[str, Any], cells: dict[str, Any]) -> None:
+    if pooled["folds"] < 2:
+        log.warning("All labels lie in one block, so nothing could be held out to score the map.")
+    elif rare := pooled["classes_in_one_fold"]:
+        log.warning(
+            "The labels of %s lie in one fold, so no model had seen them when they were held out "
+            "and they score 0. Label them in more places to learn how well they are mapped.",
+            listing(rare),
+        )
+    fallen_back = [cell for cell, entry in cells.items() if entry["model"] == POOLED]
+    if fallen_back and len(cells) > 1:
+        log.warning("Cells %s have too few labels and use the pooled model.", listing(fallen_back))
