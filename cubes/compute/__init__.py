@@ -1,0 +1,1 @@
+"""Tiles, clusters and the runner of resumable stages."""

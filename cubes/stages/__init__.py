@@ -1,0 +1,1 @@
+"""The stages that products share, from a plan to published files."""

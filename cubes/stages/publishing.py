@@ -1,0 +1,55 @@
+"""The stages `export` and `publish`: COGs, metrics and, last of all, the STAC item."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from cubes.errors import listing
+from cubes.stages.job import Job
+from cubes.store.cogs import list_cogs, write_cog
+from cubes.store.maps import MapStore
+from cubes.store.output import write_metrics
+from cubes.store.stac import ITEM, write_item
+
+log = logging.getLogger(__name__)
+
+
+def publish(job: Job, store: MapStore, product: str, metrics: Mapping[str, Any]) -> None:
+    """Finish an output whose store is filled. `metrics` join those of the imagery."""
+    record, folder = job.runner.record, job.output / "cog"
+    cogs = {cog.name: cog for cog in list_cogs(store, job.settings.formats.cog_size)}
+    exported = record.finished("export")
+    for lost in exported - {name.removesuffix(".tif") for name in folder.names()}:
+        (job.output / ITEM).remove()
+        record.forget("export", lost)
+    job.runner.map("export", cogs, lambda name: partial(write_cog, store, cogs[name], folder))
+
+    job.runner.enter("publish")
+    if record.is_published():
+        return
+    job.runner.require_whole_run("publish")
+    if skipped := job.unreadable.reasons:
+        log.warning("Skipped as unreadable: the scenes %s.", listing(sorted(skipped)))
+    store.finish({"product": product})
+    about = {"imagery": _imagery_metrics(job), "warnings": record.warnings()}
+    write_metrics(job.output, {"product": product, **metrics, **about})
+    write_item(
+        job.output, store, list(cogs.values()), job.plan.period, {"cropcubes:product": product}
+    )
+
+
+def _imagery_metrics(job: Job) -> dict[str, Any]:
+    imagery, offsets = job.plan.imagery, defaultdict(list)
+    for scene, rule in imagery.offsets().items():
+        offsets[rule].append(scene)
+    return {
+        "scenes": len(imagery.scenes),
+        "days": len(imagery.days),
+        "scenes_per_month": imagery.scenes_per_month(),
+        "bands": imagery.bands,
+        "offsets": offsets,
+        "duplicates": job.plan.notes["duplicates"],
+        "unreadable": dict(sorted(job.unreadable.reasons.items())),
+    }

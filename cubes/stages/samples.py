@@ -1,0 +1,83 @@
+"""The stage `sample`: features at the labelled pixels, kept as one Parquet file per tile."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from cubes.cells import Cells, boxes_meet
+from cubes.compute.runner import TileResult
+from cubes.compute.tiles import Tile
+from cubes.files.storage import Location
+from cubes.geometry import Bounds
+from cubes.labels.sampling import require_samples, sample_table
+from cubes.models.census import Census, count_samples
+from cubes.stages.features import SeasonFeatures
+from cubes.stages.job import Job
+from cubes.stages.labels import Pixels
+from cubes.stages.plan import store_table
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Where a run's samples are stored, and how many there are. Holds none of them."""
+
+    files: Mapping[Location, Bounds]
+    census: Census
+    dropped: Counter[str]
+
+    def files_meeting(self, bounds: Bounds) -> list[Location]:
+        """The files that may hold samples within a box of longitude and latitude."""
+        return [file for file, extent in self.files.items() if boxes_meet(extent, bounds)]
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        return {
+            "samples": dict(sorted(self.census.classes.items())),
+            "dropped": dict(+self.dropped),
+        }
+
+
+def sample_tiles(
+    job: Job, features: SeasonFeatures, pixels: Mapping[str, Pixels], cells: Cells
+) -> Samples:
+    """Compute the features at each tile's labelled `pixels`."""
+
+    def file(key: str) -> Location:
+        return job.work / "samples" / f"{key}.parquet"
+
+    def work_for(tile: Tile) -> Any:
+        arguments = (features.touching(tile.grid), pixels[tile.key], cells, file(tile.key))
+        return partial(_sample, tile, *arguments)
+
+    results = job.map_tiles("sample", work_for, keys=sorted(pixels))
+    dropped = Counter(job.plan.notes.get("labels_dropped", {}))
+    for result in results.values():
+        dropped.update(result["dropped"])
+    census = Census.of(results.values(), cells)
+    require_samples(census.classes.total(), dropped)
+    files = {
+        file(key): tuple(result["bounds"]) for key, result in results.items() if result["bounds"]
+    }
+    return Samples(files, census, dropped)
+
+
+def _sample(
+    tile: Tile, features: SeasonFeatures, pixels: Pixels, cells: Cells, file: Location
+) -> TileResult:
+    labelled, names = pixels(), list(features.definitions)
+    dropped: Counter[str] = Counter()
+    unreadable: dict[str, str] = {}
+    parts = []
+    for year, rows in labelled.groupby("year"):
+        values, skipped = features.at(tile.whole, year, rows["row"].values, rows["col"].values)
+        parts.append(sample_table(rows, values, names, tile.whole, dropped))
+        unreadable |= skipped
+    parts = parts or [sample_table(labelled, None, names, tile.whole, dropped)]
+    table = pd.concat(parts, ignore_index=True)
+    store_table(file, table)
+    summary = count_samples(table, cells) | {"dropped": dropped, "unreadable": unreadable}
+    return TileResult(summary=summary)

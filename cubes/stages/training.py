@@ -1,0 +1,80 @@
+"""The stages `train` and `assess`: a task per cell, and then the model that they make together."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from cubes.files.storage import Location, locate
+from cubes.geometry import Bounds
+from cubes.models.boosting import Boosting
+from cubes.models.census import require_classes
+from cubes.models.model import Member, Model, member_file, open_model
+from cubes.models.training import fit_member, inside_bounds
+from cubes.models.validation import held_out_metrics
+from cubes.stages.features import SeasonFeatures
+from cubes.stages.inputs import InputPath
+from cubes.stages.job import Job
+from cubes.stages.plan import read_stored, store_table
+from cubes.stages.samples import Samples
+
+
+class ModelSettings(Boosting):
+    """The model to train, or a saved one to use."""
+
+    path: InputPath | None = None
+    """The `models` folder of an earlier run. Then no labels are needed, and nothing is trained."""
+
+    def saved(self) -> Model | None:
+        return open_model(locate(self.path)) if self.path else None
+
+
+def train_cells(job: Job, features: SeasonFeatures, samples: Samples, boosting: Boosting) -> Model:
+    """Train each cell's model and the pooled one, and save them with their held-out accuracy."""
+    census, described = samples.census, features.definitions
+    legend, folder = require_classes(census.classes), job.output / "models"
+
+    def held_out(name: str) -> Location:
+        return job.work / "held-out" / f"{name}.parquet"
+
+    def work_for(name: str) -> Any:
+        bounds = census.models[name]
+        sources = (samples.files_meeting(bounds), bounds, list(described))
+        return partial(_train, *sources, boosting, member_file(folder, name), held_out(name))
+
+    results = job.runner.map("train", census.models, work_for)
+
+    def assess() -> None:
+        members = {n: Member.from_json(r, member_file(folder, n)) for n, r in results.items()}
+        model = Model(described, legend.names, census.cells, members, census.local)
+        scored = ((n, read_stored(held_out(n)), r["split"]) for n, r in results.items())
+        metrics = held_out_metrics(model, census, scored)
+        replace(model, metrics=metrics, _origin=features.origin).save(folder.url)
+
+    job.runner.once("assess", assess)
+    return open_model(folder)
+
+
+def adopt_model(job: Job, settings: ModelSettings) -> Model:
+    """Copy a saved model into the output, which then stands on its own."""
+    model, folder = settings.saved(), job.output / "models"
+    assert model is not None, "the recipe names a saved model"
+    job.runner.once("assess", partial(model.save, folder.url))
+    return open_model(folder)
+
+
+def _train(
+    files: Sequence[Location],
+    bounds: Bounds,
+    features: Sequence[str],
+    boosting: Boosting,
+    model_file: Location,
+    held_out_file: Location,
+) -> dict[str, Any]:
+    samples = pd.concat([inside_bounds(read_stored(file), bounds) for file in files])
+    fit = fit_member(samples, features, boosting)
+    model_file.write_bytes(fit.member.trees.content())
+    store_table(held_out_file, fit.held_out)
+    return fit.member.to_json() | {"split": fit.split}

@@ -1,0 +1,1 @@
+"""Maps as Zarr, COG and STAC, and the record of finished work."""

@@ -1,0 +1,132 @@
+"""Writing a map that was made in Python."""
+
+import os
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cubes.cube.grid import grid_of
+from cubes.errors import InputError
+from cubes.files.storage import Location, locate
+from cubes.seasons import parse_time
+from cubes.store.cogs import list_cogs, write_cog
+from cubes.store.layers import Layer
+from cubes.store.maps import Formats, MapStore
+from cubes.store.record import clear, refuse_occupied
+from cubes.store.stac import write_item
+
+METRICS_VERSION = 1
+
+_CHUNK = 1024
+_RESTATED = ("grid_mapping", "coordinates", "nodata", "_FillValue", "_CRS", "zarr_conventions")
+
+
+def write(
+    layers: xr.Dataset | xr.DataArray,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    zarr_format: int = 2,
+) -> None:
+    """Compute a map chunk by chunk, and write it as Zarr, COGs and a STAC item.
+
+    Parameters
+    ----------
+    layers
+        From `predict`, in which case the model and its metrics are saved too, or any variables
+        that end in (y, x) on a grid with a CRS.
+    path
+        A folder, on a disk or in an object store such as `s3://bucket/out`.
+    overwrite
+        Replace an earlier output in that folder.
+    zarr_format
+        2, which GDAL and QGIS read, or 3, which is sharded.
+    """
+    formats, folder = Formats.parse({"zarr": zarr_format}), locate(path)
+    if isinstance(layers, xr.DataArray):
+        layers = layers.to_dataset(name=layers.name or "layer")
+    model = layers.encoding.get("model")
+    grid = grid_of(layers)
+    arrays = {
+        str(n): v.transpose(..., "y", "x") for n, v in layers.items() if {"y", "x"} <= set(v.dims)
+    }
+    described = [_layer(name, array) for name, array in arrays.items()]
+    axes = {dim: layers[dim].values for layer in described for dim in layer.dims}
+    store = MapStore(folder / "map.zarr", grid, described, axes, _CHUNK, formats.zarr)
+    if not overwrite:
+        refuse_occupied(folder)
+
+    # The new map may be computed from the old one, and the old one is worth keeping if it fails.
+    staged = MapStore(folder / "map.new.zarr", grid, described, axes, _CHUNK, formats.zarr)
+    try:
+        staged.create({key: layers.attrs[key] for key in ["time_range"] if key in layers.attrs})
+        _fill(staged, arrays)
+    except BaseException:
+        staged.location.remove()
+        raise
+    clear(folder)
+    staged.location.move(store.location)
+    store.finish({})
+    cogs = list_cogs(store, formats.cog_size)
+    for cog in cogs:
+        write_cog(store, cog, folder / "cog")
+    if model is not None:
+        model.save((folder / "models").url)
+        write_metrics(folder, {"validation": model.metrics})
+    period = parse_time(layers.attrs["time_range"]) if "time_range" in layers.attrs else None
+    write_item(folder, store, cogs, period, {})
+
+
+def write_metrics(folder: Location, metrics: Mapping[str, Any]) -> None:
+    (folder / "metrics.json").write_json({"format_version": METRICS_VERSION, **metrics}, indent=1)
+
+
+def _layer(name: str, array: xr.DataArray) -> Layer:
+    if not name.isidentifier():
+        raise InputError(
+            f"Rename the layer {name!r}: it names files, so use letters, digits and _."
+        )
+    attrs = {
+        key: value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        for key, value in array.attrs.items()
+        if key not in _RESTATED and not key.startswith(("proj:", "spatial:"))
+    }
+    is_byte = "flag_meanings" in attrs or array.dtype == bool
+    layer = Layer(
+        name, "uint8" if is_byte else array.dtype.name, tuple(map(str, array.dims[:-2])), attrs
+    )
+    if np.dtype(layer.dtype).kind not in "iuf":
+        raise InputError(f"The layer {name!r} holds {array.dtype}, and a map holds numbers.")
+    return layer
+
+
+def _fill(store: MapStore, arrays: Mapping[str, xr.DataArray]) -> None:
+    import dask.array as da
+
+    written = []
+    for name, array in arrays.items():
+        fill = array.attrs.get("_FillValue", array.attrs.get("nodata"))
+        blocks = da.asarray(array.data).rechunk((-1,) * (array.ndim - 2) + (store.chunk,) * 2)
+        written.append(
+            blocks.map_blocks(
+                partial(_write_block, store, name, fill),
+                chunks=(1,) * array.ndim,
+                meta=np.empty((0,) * array.ndim, bool),
+            )
+        )
+    da.compute(*written)  # Together, so that layers of one prediction share its work.
+
+
+def _write_block(
+    store: MapStore, name: str, fill: float | None, block: np.ndarray, block_info: Any = None
+) -> np.ndarray:
+    rows, cols = (slice(*span) for span in block_info[0]["array-location"][-2:])
+    layer = store.layer(name)
+    missing = (block != block) | (block == fill)
+    stored = np.where(missing, 0, block).astype(layer.dtype)
+    stored[missing] = layer.nodata
+    store.write(name, (rows, cols), stored)
+    return np.ones((1,) * block.ndim, bool)

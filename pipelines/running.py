@@ -1,0 +1,56 @@
+"""Running a recipe."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from cubes.compute.runner import Part
+from cubes.stages.job import open_job
+from pipelines.products import product_module
+from pipelines.recipes import read_recipe
+
+
+@dataclass(frozen=True)
+class Result:
+    """Where a run wrote, and what its `metrics.json` holds: None until the output is finished."""
+
+    output: str
+    metrics: dict[str, Any] | None = field(repr=False)
+
+
+def run(
+    recipe: str | os.PathLike[str] | Mapping[str, Any],
+    *,
+    overwrite: bool = False,
+    stage: str | None = None,
+    shares: int | None = None,
+    index: int = 0,
+) -> Result:
+    """Make a product. Run again after an interruption, it does only what is missing.
+
+    Parameters
+    ----------
+    recipe
+        The path of a YAML recipe, or the same keys as a mapping.
+    overwrite
+        Start afresh, replacing whatever run the output folder holds.
+    stage
+        Stop after this stage.
+    shares, index
+        Do only share `index` (from 0) of `stage`, as one of `shares` independent processes.
+
+    Raises
+    ------
+    cubes.CropcubesError
+        With a sentence that says what to change.
+    """
+    settings = read_recipe(recipe)
+    product = product_module(settings.product)
+    make_plan, part = partial(product.plan, settings), Part(stage, index, shares)
+    with open_job(settings, product.STAGES, make_plan, overwrite=overwrite, part=part) as job:
+        product.run(job, settings)
+    is_finished = job.runner.record.is_published()
+    metrics = (job.output / "metrics.json").read_json() if is_finished else None
+    return Result(job.output.url, metrics)
