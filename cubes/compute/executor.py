@@ -60,7 +60,8 @@ def _on_cluster(
                     "or raise `cluster: {timeout}`; finished work is kept."
                 )
             try:
-                wait(list(running), timeout=_POLL_SECONDS, return_when="FIRST_COMPLETED")
+                with client.as_current():
+                    wait(list(running), timeout=_POLL_SECONDS, return_when="FIRST_COMPLETED")
             except TimeoutError:
                 continue
             for future in [future for future in running if future.done()]:
