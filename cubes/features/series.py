@@ -26,6 +26,7 @@ def _distinct(names: Any) -> Any:
 BandNames = Annotated[list[str], BeforeValidator(_distinct), Field(min_length=1)]
 
 _BLOCK = 2048  # Pixels at a time: a block's series stay in the processor's cache.
+_SAMPLE_COLUMNS = ("row", "col", "lon", "lat", "year", "label", "group", "geometry")
 _DIMS = ("time", "y", "x")
 
 
@@ -78,6 +79,10 @@ def definitions(features: xr.DataArray) -> dict[str, str]:
     names = [str(name) for name in features["feature"].values]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"Several features are called {listing(repeated)}. Keep one of each.")
+    if taken := [name for name in names if name in _SAMPLE_COLUMNS]:
+        raise InputError(
+            f"Rename the features {listing(taken)}: samples have such columns already."
+        )
     texts = features["definition"].values if "definition" in features.coords else [""] * len(names)
     return {name: str(text) for name, text in zip(names, texts, strict=True)}
 
