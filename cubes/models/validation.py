@@ -9,11 +9,14 @@ import pandas as pd
 
 from cubes.assess.accuracy import accuracy_report, confusion_matrix
 from cubes.errors import listing
+from cubes.labels.class_maps import NO_GROUP
 from cubes.labels.legend import Legend
 from cubes.models.census import EVERYWHERE, Census
 from cubes.models.model import POOLED, Model
 
 log = logging.getLogger(__name__)
+
+_FIELD_METRES = 800
 
 METHOD = (
     "Held-out, not design-based: spatial blocks of the training samples were left out in turn, "
@@ -35,6 +38,7 @@ def held_out_metrics(
             overall += _matrix(held_out[mapped], legend)
         members[name] = split | accuracy_report(_matrix(held_out, legend), legend.names)
         if name == POOLED:
+            _warn_of_small_blocks(held_out, split["block_metres"])
             by_cell = held_out.groupby(census.cells.number(lon, lat))
             pooled_in = {census.cells.name(n): _matrix(rows, legend) for n, rows in by_cell}
     cells = {}
@@ -53,6 +57,17 @@ def held_out_metrics(
 def _matrix(held_out: pd.DataFrame, legend: Legend) -> np.ndarray:
     reference, predicted = legend.codes(held_out["label"]), legend.codes(held_out["predicted"])
     return confusion_matrix(reference, predicted, len(legend.names))
+
+
+def _warn_of_small_blocks(held_out: pd.DataFrame, metres: float) -> None:
+    sizes = held_out["group"][held_out["group"] != NO_GROUP].value_counts()
+    in_polygons = sizes[sizes > 1].sum()
+    if metres < _FIELD_METRES and in_polygons < len(held_out) / 2:
+        log.warning(
+            "Validation blocks are only %g m wide, so one field can lie on both sides and the "
+            "held-out accuracy is likely too high. Labels as polygons are held out whole.",
+            metres,
+        )
 
 
 def _warn(pooled: dict[str, Any], cells: dict[str, Any]) -> None:

@@ -66,7 +66,7 @@ def test_a_cell_with_few_labels_uses_the_pooled_model_and_says_so():
     assert model.metrics["overall_accuracy"] == pytest.approx(1 - wrong / 440)
 
 
-def test_validation_does_not_reward_remembering_polygons():
+def test_validation_does_not_reward_remembering_polygons(caplog):
     rng = np.random.default_rng(0)
     field = np.repeat(np.arange(60), 20)
     points = gpd.points_from_xy(3 + rng.random(1200) / 50, 50 + rng.random(1200) / 50)
@@ -74,7 +74,9 @@ def test_validation_does_not_reward_remembering_polygons():
     samples = gpd.GeoDataFrame(table, geometry=points, crs=4326)
     options = {"trees": 30, "learning_rate": 0.5}
     assert cubes.train(samples, **options).metrics["overall_accuracy"] < 0.7
+    assert "likely too high" not in caplog.text
     assert cubes.train(samples.drop(columns="group"), **options).metrics["overall_accuracy"] > 0.95
+    assert "likely too high" in caplog.text
 
 
 @given(
