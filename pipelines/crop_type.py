@@ -51,7 +51,10 @@ def default_features(bands: Sequence[str]) -> FeatureSpec:
 
 
 def plan(recipe: Recipe) -> Plan:
-    planned = plan_features(recipe, recipe.features, default_features, recipe.model.saved())
+    saved = recipe.model.saved()
+    planned = plan_features(recipe, recipe.features, default_features, saved)
+    if saved:
+        saved.check(SeasonFeatures.of(planned).definitions)
     return plan_labels(planned, recipe.labels, recipe.cells) if recipe.labels else planned
 
 

@@ -63,7 +63,7 @@ def choose_grid(
     Otherwise pixel edges lie on multiples of the resolution, by default in the UTM zone of the
     area's centre, or in EPSG:4326 for areas more than 12 degrees wide.
     """
-    finest = min(sources, key=lambda grid: (_pixel_area(grid), grid))
+    finest = finest_grid(sources)
     a, _, c, _, e, f = finest.transform
     aligned = all(_on_lattice(grid, finest) for grid in sources)
     crs = settings.crs or (finest.crs if aligned else _default_crs(_extent(sources, area, LONLAT)))
@@ -75,6 +75,11 @@ def choose_grid(
         size, origin = (side, side), (0.0, 0.0)
         _check_units(side, crs)
     return _covering(_extent(sources, area, crs), crs, size, origin)
+
+
+def finest_grid(sources: Collection[PixelGrid]) -> PixelGrid:
+    """The grid with the smallest pixels; of equals always the same one."""
+    return min(sources, key=lambda grid: (_pixel_area(grid), grid))
 
 
 def grid_of(array: xr.DataArray | xr.Dataset) -> GeoBox:

@@ -1,9 +1,9 @@
 """Each season's features on any part of the grid: one path for samples and for maps."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,7 @@ from cubes.cube.selection import available_bands, default_bands, has_one_nir
 from cubes.errors import InputError
 from cubes.features.series import definitions
 from cubes.features.spec import FeatureSpec
+from cubes.geometry import centres, crs_of
 from cubes.models.model import Model
 from cubes.seasons import Period, parse_time, season_of, split_seasons
 from cubes.stages.inputs import RunSettings
@@ -30,6 +31,20 @@ _STRIP_VALUES = 2**24  # Features held at a time.
 _DAYS_SHORT = 15  # What a season may lack of the months that a model was trained on.
 
 
+class FeatureGroup(Protocol):
+    """Features that do not come from the imagery, such as terrain. A group must pickle."""
+
+    @property
+    def definitions(self) -> dict[str, str]:
+        """How each feature is made, by name."""
+
+    def touching(self, grid: GeoBox) -> "FeatureGroup":
+        """The same with only the sources that `grid` needs."""
+
+    def at(self, x: np.ndarray, y: np.ndarray, crs: str, year: int) -> np.ndarray:
+        """float32 (feature, *points) at points of one tile, whose x and y broadcast."""
+
+
 @dataclass(frozen=True)
 class SeasonFeatures:
     """Imagery with the features to compute from it."""
@@ -38,18 +53,23 @@ class SeasonFeatures:
     spec: FeatureSpec
     season_start: str
     seasons: dict[int, Period]
+    groups: tuple[FeatureGroup, ...] = ()
+    """Their features follow the imagery's, and are missing wherever all of those are."""
 
     @classmethod
-    def of(cls, plan: Plan) -> "SeasonFeatures":
+    def of(cls, plan: Plan, *groups: FeatureGroup) -> "SeasonFeatures":
         spec = FeatureSpec.parse(plan.resolved["features"])
-        return cls(plan.imagery, spec, plan.season_start, plan.seasons)
+        return cls(plan.imagery, spec, plan.season_start, plan.seasons, groups)
 
     @property
     def definitions(self) -> dict[str, str]:
         """How each feature is made, by name."""
         grid = GeoBox.from_bbox((0, 0, 1, 1), resolution=1)
         nothing = replace(self.imagery, days=(), area=None).read(grid)
-        return definitions(self._apply(nothing, min(self.seasons)))
+        own = definitions(self._apply(nothing, min(self.seasons)))
+        return own | {
+            name: text for group in self.groups for name, text in group.definitions.items()
+        }
 
     @property
     def origin(self) -> dict[str, Any]:
@@ -63,7 +83,8 @@ class SeasonFeatures:
 
     def touching(self, grid: GeoBox) -> "SeasonFeatures":
         """The same with only the scenes that `grid` needs."""
-        return replace(self, imagery=self.imagery.touching(grid))
+        groups = tuple(group.touching(grid) for group in self.groups)
+        return replace(self, imagery=self.imagery.touching(grid), groups=groups)
 
     def read(self, grid: GeoBox, year: int, wanted: np.ndarray | None = None) -> xr.Dataset:
         """A season's packed cube, in memory."""
@@ -79,15 +100,20 @@ class SeasonFeatures:
         wanted[rows - top, cols - left] = True
         cube = self.read(window, year, wanted).drop_vars(["y", "x"])
         down, across = (xr.Variable(("y", "x"), index[None]) for index in (rows - top, cols - left))
-        features = self._apply(cube.isel(y=down, x=across), year)
-        return features.values[:, 0], cube.attrs["unreadable"]
+        own = self._apply(cube.isel(y=down, x=across), year).values[:, 0]
+        others = [group.at(*centres(grid, rows, cols), crs_of(grid), year) for group in self.groups]
+        return _joined(own, others), cube.attrs["unreadable"]
 
-    def strips(self, cube: xr.Dataset, year: int) -> Iterator[tuple[slice, xr.DataArray]]:
-        """The features of a cube from `read`, some rows at a time to bound their memory."""
+    def strips(
+        self, cube: xr.Dataset, grid: GeoBox, year: int
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """Features (feature, y, x) of a cube from `read`, some rows at a time to bound memory."""
+        others = [group.at(*centres(grid), crs_of(grid), year) for group in self.groups]
         step = max(1, _STRIP_VALUES // (len(self.definitions) * cube.sizes["x"]))
         for top in range(0, cube.sizes["y"], step):
             rows = slice(top, top + step)
-            yield rows, self._apply(cube.isel(y=rows), year)
+            own = self._apply(cube.isel(y=rows), year).values
+            yield rows, _joined(own, [values[:, rows] for values in others])
 
     def _apply(self, cube: xr.Dataset, year: int) -> xr.DataArray:
         stated = cube.assign_attrs(time_range=str(self._window(year)))
@@ -99,10 +125,33 @@ class SeasonFeatures:
         return Period(min(part.start for part in parts), max(part.end for part in parts))
 
 
+def feature_rows(features: SeasonFeatures, names: Iterable[str]) -> list[int] | slice:
+    """The index that takes the named features from a strip, without a copy if it takes all."""
+    known = list(features.definitions)
+    rows = [known.index(name) for name in names]
+    return slice(None) if rows == list(range(len(known))) else rows
+
+
+def _joined(own: np.ndarray, others: Sequence[np.ndarray]) -> np.ndarray:
+    if not others:
+        return own
+    # Terrain alone must not make a map of a pixel that was never seen.
+    return np.where(np.isnan(own).all(axis=0), np.float32("nan"), np.concatenate([own, *others]))
+
+
 def plan_features(
-    settings: RunSettings, given: FeatureSpec | None, defaults: Defaults, model: Model | None = None
+    settings: RunSettings,
+    given: FeatureSpec | None,
+    defaults: Defaults,
+    model: Model | None = None,
+    *,
+    season_start: str = "01-01",
 ) -> Plan:
-    """Plan a run of the `given` features, or of a saved `model`'s, or else of the `defaults`."""
+    """Plan a run of the `given` features, or of a saved `model`'s, or else of the `defaults`.
+
+    `season_start` is the product's default. Once any further groups are planned, a model must
+    `check` the definitions of the whole `SeasonFeatures`.
+    """
     origin = model._origin if model else {}
     spec = given or (FeatureSpec.parse(origin["features"]) if "features" in origin else None)
 
@@ -114,7 +163,7 @@ def plan_features(
         spec = (spec or defaults(usual)).resolve(available, usual)
         return spec.bands_to_read(available)
 
-    start = settings.season_start or origin.get("season_start") or "01-01"
+    start = settings.season_start or origin.get("season_start") or season_start
     seasons = split_seasons(settings.period(start), start)
     if origin.get("time_range"):
         seasons = _as_in_training(seasons, parse_time(origin["time_range"]), start)
@@ -153,7 +202,6 @@ def _check(features: SeasonFeatures, model: Model | None) -> None:
                 *(part, year),
             )
     if model:
-        model.check(features.definitions)
         trained, now = model._origin.get("sensors"), _sensors(features.imagery.scenes)
         if trained and trained != now:
             log.warning("The model was trained on %s, and this imagery is %s.", trained, now)

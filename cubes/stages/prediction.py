@@ -16,7 +16,7 @@ from cubes.geometry import centres, crs_of
 from cubes.labels.legend import NODATA, Legend
 from cubes.models.model import POOLED, Model
 from cubes.models.prediction import CONFIDENCE, classify
-from cubes.stages.features import SeasonFeatures
+from cubes.stages.features import SeasonFeatures, feature_rows
 from cubes.stages.job import Job
 from cubes.stages.plan import Plan
 from cubes.store.layers import Layer
@@ -60,16 +60,15 @@ def classify_tiles(job: Job, features: SeasonFeatures, model: Model) -> Classifi
 def _classify(tile: Tile, features: SeasonFeatures, model: Model) -> TileResult:
     grid, shape = tile.grid, (len(features.seasons), *tile.grid.shape)
     crop, confidence = np.empty(shape, "uint8"), np.empty(shape, "float32")
+    used = feature_rows(features, model.features)
     x, y = (axis.ravel() for axis in centres(grid))
     pixels: dict[int, dict[str, int]] = {}
     unreadable: dict[str, str] = {}
     for n, year in enumerate(features.seasons):
         cube = features.read(grid, year)
-        for rows, strip in features.strips(cube, year):
-            if list(strip["feature"].values) != list(model.features):
-                strip = strip.sel(feature=list(model.features))
+        for rows, strip in features.strips(cube, grid, year):
             crop[n, rows], confidence[n, rows] = classify(
-                model, strip.values, crs_of(grid), y[rows], x
+                model, strip[used], crs_of(grid), y[rows], x
             )
         counts = np.bincount(crop[n].ravel(), minlength=NODATA).tolist()
         pixels[year] = dict(zip(model.classes, counts, strict=False))
