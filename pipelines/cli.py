@@ -9,7 +9,7 @@ import click
 
 from cubes.errors import CropcubesError, InputError
 from cubes.version import __version__
-from pipelines.commands import making
+from pipelines.commands import indexing, inspecting, making
 
 BAD_INPUT, FAILED = 2, 1
 """Exit codes. After the first, running again unchanged is pointless; after the second it is not."""
@@ -21,7 +21,7 @@ def commands() -> None:
     """Crop and vegetation maps from satellite catalogs."""
 
 
-for _command in (making.init, making.run, making.demo):
+for _command in (making.init, making.run, making.demo, indexing.index, inspecting.plan, inspecting.status):
     commands.add_command(_command)
 
 
