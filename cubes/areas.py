@@ -1,5 +1,6 @@
 """The area of interest: a shapely geometry in longitude and latitude."""
 
+import logging
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -10,14 +11,21 @@ from odc.geo.geobox import GeoBox
 
 from cubes.errors import InputError
 from cubes.geometry import LONLAT, bounds_of, centres, crs_name, move_shape
+from cubes.settings import Settings
+
+log = logging.getLogger(__name__)
 
 
 def read_area(area: Any) -> shapely.Geometry:
-    """Read a `[west, south, east, north]` box, vector file, GeoDataFrame, shape or GeoJSON."""
-    if isinstance(area, str | os.PathLike):
-        from cubes.files.vectors import read_vectors  # GeoPandas is slow to import.
+    """Read a `[west, south, east, north]` box, vector file, GeoDataFrame, shape or GeoJSON.
 
-        shape = _union(read_vectors(area), f"The area file {area}")
+    A file that leaves something open is given as `{"path": ..., "layer": ..., "crs": ...}`.
+    """
+    area = dict(area) if isinstance(area, Settings) else area
+    if isinstance(area, str | os.PathLike):
+        shape = _file(area, {})
+    elif isinstance(area, Mapping) and "path" in area:
+        shape = _file(area["path"], {key: area[key] for key in area if key != "path"})
     elif hasattr(area, "union_all"):
         shape = _union(area, "The area")
     elif hasattr(area, "crs") and hasattr(area, "geom"):
@@ -25,13 +33,42 @@ def read_area(area: Any) -> shapely.Geometry:
     elif isinstance(area, shapely.Geometry):
         shape = shapely.make_valid(area)
     elif isinstance(area, Mapping):
-        features = area.get("features", [area])
-        parts = [shapely.geometry.shape(feature.get("geometry", feature)) for feature in features]
-        shape = shapely.union_all(shapely.make_valid(parts))
+        shape = _geojson(area)
     else:
         shape = _box(area)
     _check(shape)
     return shape
+
+
+def _file(path: Any, options: Mapping[str, Any]) -> shapely.Geometry:
+    # GeoPandas is slow to import.
+    from cubes.files.coordinates import VectorFormat
+    from cubes.files.vectors import read_vectors, repair
+
+    format = VectorFormat.parse(options, "area")
+    try:
+        table = read_vectors(path, format)
+    except InputError as error:
+        if "`" not in str(error):
+            raise
+        raise InputError(
+            f"{error} An area takes keys as `area: {{path: ..., key: ...}}`."
+        ) from None
+    shapes, _ = repair(table.rows.geometry, table.source)
+    parts = shapes.explode().explode()  # Twice, for a collection of multi-part shapes.
+    polygons = parts[shapely.area(parts.values) > 0]
+    if len(polygons) and (others := len(shapes) - polygons.index.nunique()):
+        log.warning("%s: left out %d shapes that are not polygons.", table.source, others)
+    return _union(polygons, f"The area file {table.source}")
+
+
+def _geojson(area: Mapping[str, Any]) -> shapely.Geometry:
+    try:
+        features = area.get("features", [area])
+        parts = [shapely.geometry.shape(feature.get("geometry", feature)) for feature in features]
+    except (shapely.errors.ShapelyError, AttributeError, LookupError, TypeError, ValueError):
+        raise InputError("The area has keys, but is not GeoJSON and has no `path`.") from None
+    return shapely.union_all(shapely.make_valid(parts))
 
 
 def _union(frame: Any, name: str) -> shapely.Geometry:

@@ -9,6 +9,7 @@ import yaml
 
 from cubes.errors import InputError, suggest
 from cubes.files.storage import Location, existing
+from cubes.files.text import decode
 from pipelines.products import PRODUCTS, product_module
 
 LARGEST_RECIPE = 1_000_000
@@ -36,12 +37,18 @@ def read_recipe(recipe: str | os.PathLike[str] | Mapping[str, Any]) -> Any:
 def _read_yaml(file: Location) -> Mapping[str, Any]:
     if file.is_folder() or file.size() > LARGEST_RECIPE:
         raise InputError(f"{file} is not a recipe, which is a YAML file of at most 1 MB.")
+    # Text pasted from a web page is indented with no-break spaces.
+    text = decode(file.read_bytes(), str(file))
+    text = re.sub(r"(?m)(?:^|(?<=:))[ \xa0]+", lambda gap: " " * len(gap[0]), text)
+    text = re.sub(r"(?m)(?<=:)\t+|[ \t\xa0]+(?=\r?$)", " ", text)
     try:
-        values = yaml.load(file.read_bytes(), _Loader)
+        values = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else "?"
-        tabs = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else ""
-        raise InputError(f"{file.name}, line {line}: {error.problem}.{tabs}") from None
+        hint = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else ""
+        if "double-quoted" in str(error.context) and "escape" in str(error.problem):
+            hint = " Write a Windows path without double quotes, or with forward slashes."
+        raise InputError(f"{file.name}, line {line}: {error.problem}.{hint}") from None
     except (yaml.YAMLError, RecursionError):
         raise InputError(f"{file} is not YAML text. Save it as UTF-8.") from None
     if not isinstance(values, Mapping):

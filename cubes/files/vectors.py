@@ -1,42 +1,188 @@
 """Points and polygons from users' files."""
 
+import json
+import logging
 import os
+import re
+import tempfile
+import warnings
+import zipfile
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 
 import geopandas as gpd
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
 import pyogrio
+import shapely
 
 from cubes.errors import InputError
+from cubes.files.coordinates import COORDINATE_NAMES, VectorFormat, placed, with_geometry
 from cubes.files.storage import Location, existing
-from cubes.files.tables import find_column, read_table
-from cubes.geometry import LONLAT, crs_name
+from cubes.files.tables import (
+    PARQUET_SUFFIXES,
+    TEXT_SUFFIXES,
+    WORKBOOK_SUFFIXES,
+    Table,
+    read_local_table,
+)
+from cubes.files.text import decode, guess_encoding
+from cubes.files.workbooks import choose_layer
+
+log = logging.getLogger(__name__)
+
+LARGEST_ARCHIVE = 8 * 2**30
+"""Bytes that a zip file may unpack to."""
+
+_TABLES = (*TEXT_SUFFIXES, *WORKBOOK_SUFFIXES, *PARQUET_SUFFIXES)
+_SHAPES = (".shp", ".gpkg", ".geojson", ".kml", ".gdb", ".fgb", ".geoparquet")
 
 
 def read_vectors(
-    path: str | os.PathLike[str] | Location, *, crs: str | None = None, layer: str | None = None
-) -> gpd.GeoDataFrame:
-    """Read a vector file, or a table with coordinates. `crs` serves where the file has none."""
-    location = existing(path, "file")
-    frame = _points(location, crs) if location.suffix == ".csv" else _shapes(location, layer)
-    if frame.crs is not None:
-        return frame
-    if crs is None:
-        raise InputError(f"{location} has no coordinate system. Name it with `crs`.")
-    return frame.set_crs(crs_name(crs))
+    path: str | os.PathLike[str] | Location,
+    format: VectorFormat | None = None,
+    *,
+    expected: Sequence[str] = (),
+) -> Table:
+    """Read a vector file, or a table with coordinates, into a table whose rows are a GeoDataFrame.
+
+    It has a CRS. Geometries are as the file has them, so they may be missing or invalid.
+    `expected` is as for `read_table`.
+    """
+    location, format = existing(path, "file"), format or VectorFormat()
+    with location.on_disk() as local:
+        return placed(_read(local, str(location), format, expected), format)
 
 
-def _shapes(location: Location, layer: str | None) -> gpd.GeoDataFrame:
+def repair(shapes: gpd.GeoSeries, source: str) -> tuple[gpd.GeoSeries, int]:
+    """Valid shapes, and how many were not. Those with unknown coordinates become None."""
+    shapes = shapes.force_2d()
+    broken = (shapes.notna() & ~shapes.is_valid).to_numpy()
+    if not broken.any():
+        return shapes, 0
+    some = shapes.to_numpy()[broken]
+    some[["Invalid Coordinate" in reason for reason in shapely.is_valid_reason(some)]] = None
+    some = shapely.make_valid(some, method="structure", keep_collapsed=False)
+    shapes.values[broken] = gpd.array.from_shapely(some)
+    if count := int((shapely.area(some) > 0).sum()):
+        log.warning("%s: repaired %d invalid polygons.", source, count)
+    return shapes, count
+
+
+def _read(path: Path, source: str, format: VectorFormat, expected: Sequence[str]) -> Table:
+    suffix = path.suffix.lower()
+    if suffix in (".zip", ".kmz"):
+        with tempfile.TemporaryDirectory(prefix="cropcubes-") as folder:
+            _unpack(path, Path(folder), source)
+            return _read(Path(folder), source, format, expected)
+    if path.is_dir() and suffix not in (".gdb", *PARQUET_SUFFIXES):
+        files = _datasets(path)
+        if not files:
+            raise InputError(f"{source} holds no shapefile, other vector file or table.")
+        if len(files) == 1:
+            return _read(next(iter(files.values())), source, format, expected)
+        file = files[choose_layer(list(files), format.layer, source, "layer")]
+        return _read(file, source, format.model_copy(update={"layer": None}), expected)
+    if suffix in _TABLES and not (suffix in PARQUET_SUFFIXES and _is_geoparquet(path)):
+        names = [*COORDINATE_NAMES, *(format.coordinates or ()), *expected]
+        table = read_local_table(path, source, format, names)
+        return replace(table, rows=with_geometry(table, format))
+    if format.coordinates:
+        raise InputError(f"{source} has its own geometries. Remove `coordinates`.")
     try:
-        with location.on_disk() as local:
-            return gpd.read_file(local, layer=layer)
-    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
-        raise InputError(f"Cannot read {location} as a vector file: {error}") from None
+        frame = gpd.read_parquet(path) if suffix in _TABLES else _features(path, source, format)
+    except InputError:
+        raise
+    except (RuntimeError, ValueError, OSError, shapely.errors.ShapelyError) as error:
+        reason = str(error).split("; It might help")[0].rstrip(".")
+        raise InputError(
+            f"Cannot read {source} as a vector file ({reason}). Export it again as GeoPackage, "
+            "GeoJSON, shapefile, KML, GeoParquet, CSV or Excel."
+        ) from None
+    if frame.crs is None and format.crs is None:
+        log.warning("%s names no `crs`, so longitude and latitude are assumed.", source)
+    frame.index = pd.RangeIndex(1, len(frame) + 1, name="feature")
+    return Table(frame, source, format)
 
 
-def _points(location: Location, crs: str | None) -> gpd.GeoDataFrame:
-    table = read_table(location)
-    x, y = find_column(table, ["longitude", "lon"]), find_column(table, ["latitude", "lat"])
-    if x is None or y is None:
-        raise InputError(f"{location} has no coordinates. Add columns longitude and latitude.")
-    points = gpd.points_from_xy(pd.to_numeric(table[x]), pd.to_numeric(table[y]))
-    return gpd.GeoDataFrame(table, geometry=points, crs=crs_name(crs or LONLAT))
+def _unpack(path: Path, folder: Path, source: str) -> None:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > LARGEST_ARCHIVE:
+                raise InputError(f"{source} unpacks to over 8 GB. Unpack it, and name the file.")
+            archive.extractall(folder)
+    except (zipfile.BadZipFile, RuntimeError, OSError) as error:
+        raise InputError(f"Cannot unpack {source} ({error}). Zip or download it again.") from None
+
+
+def _datasets(folder: Path) -> dict[str, Path]:
+    """The vector files in a folder, or else its tables, by the name that `layer` takes."""
+    files = sorted(file for file in folder.rglob("*") if not file.name.startswith("."))
+    found = [file for file in files if file.suffix.lower() in _SHAPES] or [
+        file for file in files if file.suffix.lower() in (*_TABLES, ".json")
+    ]
+    if len({file.stem for file in found}) == len(found):
+        return {file.stem: file for file in found}
+    return {file.relative_to(folder).as_posix(): file for file in found}
+
+
+def _is_geoparquet(path: Path) -> bool:
+    try:
+        return b"geo" in (pyarrow.parquet.ParquetDataset(path).schema.metadata or {})
+    except (pa.ArrowException, OSError):
+        return False
+
+
+def _features(path: Path, source: str, format: VectorFormat) -> gpd.GeoDataFrame:
+    suffix = path.suffix.lower()
+    data: Path | bytes = path
+    options = {}
+    if suffix in (".geojson", ".json"):
+        data, options = _geojson(path, source, format.encoding), {"DATE_AS_STRING": "YES"}
+    elif suffix == ".shp" and (encoding := _dbf_encoding(path, source, format.encoding)):
+        options = {"encoding": encoding}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Non closed ring|Measured|.*open option|Could not parse")
+        layers = [name for name, kind in pyogrio.list_layers(data) if kind is not None]
+        if len(layers) > 1:
+            layers = [name for name in layers if pyogrio.read_info(data, layer=name)["features"]]
+        layer = choose_layer(layers, format.layer, source, "layer")
+        return pyogrio.read_dataframe(data, layer=layer, on_invalid="fix", **options)
+
+
+def _geojson(path: Path, source: str, encoding: str | None) -> bytes:
+    """The file as strict UTF-8, since GDAL's own complaints name no line."""
+    text = decode(path.read_bytes(), source, encoding)
+    try:
+        document = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{source}, line {error.lineno}, column {error.colno}, is not JSON ({error.msg}). "
+            "Correct it, or export the file again."
+        ) from None
+    if isinstance(document, list):
+        document = {"type": "FeatureCollection", "features": document}
+    if not isinstance(document, dict):
+        raise InputError(f"{source} is not GeoJSON. Export it as a FeatureCollection.")
+    features = document.get("features")
+    for number, feature in enumerate(features if isinstance(features, list) else [], 1):
+        if not isinstance(feature, dict):  # GDAL would skip it without a word.
+            raise InputError(f"{source}, feature {number}, is not a GeoJSON Feature. Remove it.")
+    # GDAL tells the format from the first bytes.
+    return json.dumps({"type": document.get("type")} | document).encode()
+
+
+def _dbf_encoding(path: Path, source: str, encoding: str | None) -> str | None:
+    """The encoding of a shapefile's attributes; None where it declares one."""
+    parts = {file.suffix.lower(): file for file in path.parent.iterdir() if file.stem == path.stem}
+    if ".shx" not in parts:
+        raise InputError(f"{source} lacks its .shx file. Keep all of a shapefile's parts together.")
+    if encoding or ".cpg" in parts or ".dbf" not in parts:
+        return encoding
+    content = parts[".dbf"].read_bytes()
+    if content[29:30] not in (b"\0", b"\x57"):  # 0x57 is the writer's own code page, unnamed.
+        return None
+    records = content[int.from_bytes(content[8:10], "little") :]
+    return guess_encoding(re.sub(rb" +", b" ", records), source)

@@ -4,46 +4,37 @@ import numpy as np
 import pandas as pd
 
 from cubes.errors import InputError
-from cubes.files.tables import find_column
+from cubes.files.numbers import bad_cell
+from cubes.files.tables import Table
 from cubes.seasons import Period, season
 
 _NAMES = {
     "from": ("from", "start_date", "from_date", "date_from"),
     "to": ("to", "end_date", "to_date", "date_to"),
-    "date": ("date",),
-    "year": ("year",),
+    "date": ("date", "observation_date", "survey_date", "datum", "fecha"),
+    "year": ("year", "crop_year", "jahr", "jaar", "année", "año", "ano"),
 }
 
 
-def with_dates(labels: pd.DataFrame, source: str) -> pd.DataFrame:
-    """The labels with whichever of `from`, `to`, `date` and `year` they have, parsed."""
-    found = {name: find_column(labels, aliases) for name, aliases in _NAMES.items()}
-    if (found["from"] is None) != (found["to"] is None):
-        raise InputError(f"{source} has only one of the columns from and to. Add the other.")
-    parsed = {
-        name: (_years if name == "year" else _dates)(labels[column], source)
-        for name, column in found.items()
-        if column is not None
-    }
+def with_dates(table: Table) -> pd.DataFrame:
+    """The rows with whichever of `from`, `to`, `date` and `year` they have, parsed."""
+    found = {name: column for name, usual in _NAMES.items() if (column := table.find(*usual))}
+    if ("from" in found) != ("to" in found):
+        raise InputError(f"{table.source} has only one of the columns from and to. Add the other.")
+    parsed = {"year": _years(table, found.pop("year"))} if "year" in found else {}
+    parsed.update(zip(found, table.dates(*found.values()), strict=True))
     if "from" in parsed and (backwards := parsed["to"] < parsed["from"]).any():
-        raise InputError(f"{source} has {backwards.sum()} labels whose `to` is before `from`.")
-    return labels.assign(**parsed)
+        ends = table.rows[found["to"]][backwards]
+        problem = f"is before its {found['from']!r}. Correct one of them."
+        raise bad_cell(ends, ends.iloc[0], table.source, problem)
+    return table.rows.assign(**parsed)
 
 
-def _dates(column: pd.Series, source: str) -> pd.Series:
-    try:
-        return pd.to_datetime(column, format="ISO8601", utc=True).dt.tz_localize(None)
-    except ValueError:
-        raise InputError(f"{source}: write the dates in {column.name!r} as YYYY-MM-DD.") from None
-
-
-def _years(column: pd.Series, source: str) -> pd.Series:
-    years = pd.to_numeric(column, errors="coerce")
-    blank = column.isna() | (column.astype(str).str.strip() == "")
-    if (wrong := ~blank & ~(years.between(1900, 2198) & (years % 1 == 0))).any():
-        raise InputError(
-            f"{source}: {column[wrong].iloc[0]!r} in {column.name!r} is not a year such as 2019."
-        )
+def _years(table: Table, column: str) -> pd.Series:
+    years = table.integers(column)
+    if (wrong := ~years.between(1900, 2198).fillna(True)).any():
+        cells = table.rows[column][wrong]
+        raise bad_cell(cells, cells.iloc[0], table.source, "is not a year such as 2019.")
     return years.astype("Int64")
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import shapely
 import xarray as xr
 from odc.geo.geobox import GeoBox
 
@@ -14,10 +15,10 @@ from cubes.cells import Cells
 from cubes.cube.grid import grid_of
 from cubes.errors import InputError, listing
 from cubes.features.series import definitions, main_season
-from cubes.geometry import LONLAT, centres, crs_of, move_points
+from cubes.geometry import LONLAT, bounds_of, centres, crs_of, move_points
 from cubes.labels.dates import holds_in, label_periods
 from cubes.labels.picking import Picker, Sampling
-from cubes.labels.reading import as_labels
+from cubes.labels.reading import as_labels, refuse_swapped
 from cubes.seasons import parse_time, season, season_of, split_seasons
 
 log = logging.getLogger(__name__)
@@ -58,6 +59,9 @@ def sample(
     labels = as_labels(labels, None, None, "`labels`")
     timely = _of_the_season(labels, features.attrs)
     pixels, dropped = Picker(grid, None, sampling, Cells()).pick(labels[timely])
+    if pixels.empty:
+        refuse_swapped(labels.geometry, shapely.box(*bounds_of(grid)), crs_of(grid))
+    dropped.update(labels.attrs["dropped"])
     dropped["of other seasons"] = int((~timely).sum())
     where = {
         axis: xr.DataArray(pixels[key].to_numpy()) for axis, key in (("y", "row"), ("x", "col"))

@@ -21,13 +21,18 @@ from cubes.cube.clouds import CloudMask
 from cubes.cube.grid import GridSettings
 from cubes.cube.rasters import Raster
 from cubes.cube.reading import Reader
+from cubes.files.coordinates import VectorFormat
 from cubes.files.storage import existing, locate
+from cubes.files.tables import TableFormat
 from cubes.labels.codes import SHIPPED_LEGENDS
 from cubes.labels.picking import Sampling
 from cubes.labels.reading import is_raster
 from cubes.seasons import MonthDay, Period, parse_time, season
 from cubes.settings import Settings
 from cubes.store.maps import Formats
+
+FORMAT_KEYS = tuple(VectorFormat.model_fields)
+"""The keys that settle what a file of points or polygons leaves open."""
 
 
 class InputFile(str):
@@ -49,7 +54,9 @@ def _catalog(name: Any, info: ValidationInfo) -> str:
     return name if isinstance(name, str) and provider_named(name) else _resolve(name, info)
 
 
-def _area(area: Any, info: ValidationInfo) -> InputFile | list[float] | None:
+def _area(area: Any, info: ValidationInfo) -> Any:
+    if isinstance(area, Mapping):
+        return AreaFile.parse(area, context=info.context)
     if isinstance(area, str) and re.fullmatch(r"[-+\d.\s]+(,[-+\d.\s]+){3}", area):
         area = area.split(",")
     if not isinstance(area, list | tuple):
@@ -67,6 +74,9 @@ def _time(time: Any) -> str:
 
 
 def _legend(legend: Any, info: ValidationInfo) -> Any:
+    if isinstance(legend, Mapping) and "path" in legend:
+        options = TableFormat.parse({key: legend[key] for key in legend if key != "path"})
+        return {"path": _input_file(legend["path"], info), **options.model_dump(exclude_none=True)}
     if legend is None or isinstance(legend, Mapping) or legend in SHIPPED_LEGENDS:
         return legend
     return _input_file(legend, info)
@@ -79,6 +89,12 @@ def _listed(value: Any) -> Any:
 InputPath = Annotated[str, PlainValidator(_input_file)]
 Catalog = Annotated[str, PlainValidator(_catalog)]
 Time = Annotated[str, PlainValidator(_time)]
+
+
+class AreaFile(VectorFormat):
+    """An area's file, with what it leaves open."""
+
+    path: InputPath
 
 
 class ImagerySource(Reader):
@@ -140,19 +156,23 @@ class RasterSource(Settings):
         return Raster.from_items(query.items(), reader, self.band)
 
 
-class LabelSource(RasterSource, Sampling):
+class LabelSource(RasterSource, Sampling, VectorFormat):
     """Class labels: points, polygons or a raster."""
 
     column: str | None = None
     """The column that holds the class."""
     legend: Annotated[Any, AfterValidator(_legend)] = None
     """Names for class codes: a table of `code` and `name`, a mapping, or a shipped legend."""
-    crs: str | None = None
-    """The coordinate system, where the file does not say."""
-    layer: str | None = None
-    """The layer or sheet, where the file has several."""
     year: Annotated[int, Field(ge=1900, le=2198)] | None = None
     """The season of labels that carry no date. By default they hold in every season."""
+
+    @model_validator(mode="after")
+    def _keys_apply(self) -> Self:
+        if self.is_raster and (given := [key for key in FORMAT_KEYS if getattr(self, key)]):
+            raise ValueError(
+                f"`{given[0]}` is for tables and vector files, not rasters. Remove it."
+            )
+        return self
 
     @property
     def is_raster(self) -> bool:

@@ -15,15 +15,16 @@ from cubes.cells import Cells
 from cubes.compute.runner import TileResult
 from cubes.compute.tiles import Tile
 from cubes.errors import listing
+from cubes.geometry import LONLAT
 from cubes.labels.class_maps import ClassMap
 from cubes.labels.codes import SHIPPED_LEGENDS, read_codes
 from cubes.labels.dates import holds_in, label_periods
 from cubes.labels.picking import Picker
-from cubes.labels.reading import read_labels
+from cubes.labels.reading import read_labels, refuse_swapped
 from cubes.labels.sampling import require_samples
 from cubes.models.census import require_classes
 from cubes.seasons import season
-from cubes.stages.inputs import LabelSource
+from cubes.stages.inputs import FORMAT_KEYS, LabelSource
 from cubes.stages.job import Job
 from cubes.stages.plan import Plan
 
@@ -42,7 +43,7 @@ def plan_labels(plan: Plan, source: LabelSource, cells: Cells) -> Plan:
         return plan.adding(rasters={"labels": raster})
 
     assert source.path is not None
-    options = {name: getattr(source, name) for name in ("column", "legend", "crs", "layer")}
+    options = {name: getattr(source, name) for name in ("column", "legend", *FORMAT_KEYS)}
     labels = read_labels(source.path, **options)
     periods = label_periods(labels, plan.season_start)
     if periods.isna().any():
@@ -58,9 +59,12 @@ def plan_labels(plan: Plan, source: LabelSource, cells: Cells) -> Plan:
         parts.append(pixels.assign(year=year))
         dropped += left_out
     picked = pd.concat(parts, ignore_index=True)
+    if picked.empty:
+        refuse_swapped(labels.geometry, plan.outline, LONLAT)
     require_samples(len(picked), dropped)
     require_classes(picked["label"])
-    return plan.adding(tables={"labels": picked}, notes={"labels_dropped": dict(+dropped)})
+    notes = {"labels_dropped": dict(+dropped), "labels_repaired": labels.attrs["repaired"]}
+    return plan.adding(tables={"labels": picked}, notes=notes)
 
 
 def labelled_pixels(job: Job, source: LabelSource, cells: Cells) -> dict[str, Pixels]:
