@@ -42,7 +42,7 @@ def sign(href: str, access: str, *, rejected: Signed | None = None) -> Signed:
     if scheme not in ("http", "https"):
         raise InputError(f"Cannot read rasters from {redact(href)}. Use http(s), s3, gs or az.")
     if access == "planetary-computer":
-        href = f"{href}?{_blob_token(href, rejected)}"
+        href = f"{href.partition('?')[0]}?{_blob_token(href, rejected)}"
     return Signed(f"/vsicurl/{href}", _earthdata_options() if access == "earthdata" else {})
 
 
@@ -50,8 +50,8 @@ def check_consent(href: str, access: str, requester_pays: bool) -> None:
     """Refuse to run up a bill that the user has not agreed to."""
     if access == "requester-pays" and not requester_pays:
         raise InputError(
-            f"{href} is in a requester-pays bucket, so your AWS account would be billed for "
-            "reading it. Set `requester_pays: true` to agree, or use another catalog."
+            f"{redact(href)} is in a requester-pays bucket, so your AWS account would be billed "
+            "for reading it. Set `requester_pays: true` to agree, or use another catalog."
         )
 
 
@@ -81,7 +81,8 @@ def _fetch_token(container: str) -> tuple[str, datetime]:
         response = session.get(url, headers=headers, timeout=TIMEOUT)
     response.raise_for_status()
     answer = response.json()
-    return answer["token"], parse_moment(answer["msft:expiry"])
+    # GDAL's messages quote what follows a path's last slash, out of the reach of `redact`.
+    return answer["token"].replace("/", "%2F"), parse_moment(answer["msft:expiry"])
 
 
 def _s3_options(access: str) -> dict[str, str]:

@@ -11,7 +11,15 @@ import shapely
 from cubes.catalog import sentinel2
 from cubes.catalog.providers import address
 from cubes.catalog.scenes import Asset, PixelGrid, Scene, pixel_grid
-from cubes.catalog.sensors import COMMON_BANDS, QUALITY, SENTINEL2, Band, Sensor, recognise
+from cubes.catalog.sensors import (
+    COMMON_BANDS,
+    QUALITY,
+    SENTINEL2,
+    Band,
+    Sensor,
+    product_name,
+    recognise,
+)
 from cubes.errors import InputError
 from cubes.geometry import Bounds, crs_name
 from cubes.seasons import parse_moment
@@ -31,7 +39,8 @@ def parse_item(item: Item) -> Scene:
     place, moment, version, rule = _place(item, sensor), start, _version(item, sensor, bands), ""
     if sensor is SENTINEL2 and bands:
         key = next(k for b in sensor.bands.values() for k in b.keys if k in item["assets"])
-        offset, rule = sentinel2.decide_offset(item, _declared(item["assets"][key]))
+        asset = item["assets"][key]
+        offset, rule = sentinel2.decide_offset(item, _declared(asset), asset["href"])
         bands = {name: asset._replace(offset=offset) for name, asset in bands.items()}
         moment = sentinel2.datastrip_start(item["properties"]) or start
         version = sentinel2.processing(item, rule)
@@ -85,9 +94,13 @@ def footprint(item: Item) -> shapely.Geometry | None:
         return shapely.union_all(
             [shapely.box(west + turn, south, east + turn, north) for turn in (-360, 0, 360)]
         )
-    if east - west > 180 or not item.get("geometry"):
+    if not item.get("geometry"):
         return shapely.box(*bounds)
-    return shapely.make_valid(shapely.geometry.shape(item["geometry"]))
+    shape = shapely.geometry.shape(item["geometry"])
+    left, _, right, _ = shapely.bounds(shapely.get_parts(shape)).T
+    # An outline that was not cut at the antimeridian runs the wrong way round the Earth.
+    is_uncut = (right - left > 180).any()
+    return shapely.box(-180, south, 180, north) if is_uncut else shapely.make_valid(shape)
 
 
 def _bounds(item: Item) -> Bounds | None:
@@ -191,7 +204,7 @@ def _crs(fields: Mapping[str, Any]) -> str | None:
 
 
 def _place(item: Item, sensor: Sensor | None) -> str:
-    match = sensor and sensor.place and re.match(sensor.place, item["id"])
+    match = sensor and sensor.place and re.match(sensor.place, product_name(item))
     return " ".join(match.groups()) if match else f"{item.get('collection')} {item['id']}"
 
 

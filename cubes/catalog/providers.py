@@ -42,6 +42,7 @@ ACCESS = {
 
 _ACCESS = re.compile("|".join(f"({pattern})" for pattern in ACCESS))
 _ACCESS_NAMES = tuple(ACCESS.values())
+_AZURE = re.compile(r"https://\w+\.blob\.core\.windows\.net/")
 
 
 def provider_named(name: str) -> Provider | None:
@@ -61,7 +62,7 @@ def address(asset: Mapping[str, Any], item: Mapping[str, Any]) -> tuple[str, str
     if href.startswith("https://landsatlook.usgs.gov/"):  # It redirects to a login page.
         href = asset.get("alternate", {}).get("s3", {}).get("href", href)
     access = access_to(href)
-    if access == "planetary-computer" or (".blob.core." in href and _is_planetary(item)):
+    if access == "planetary-computer" or (_AZURE.match(href) and _is_planetary(item)):
         return href.partition("?")[0], "planetary-computer"
     pays = asset.get("storage:requester_pays", item["properties"].get("storage:requester_pays"))
     return href, "requester-pays" if pays and href.startswith("s3://") else access

@@ -1,7 +1,7 @@
 """Scenes: STAC items reduced to what reading them needs, the same for every provider."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
 from datetime import datetime
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from affine import Affine
 from odc.geo.geobox import GeoBox
 
+from cubes.files.secrets import redact
 from cubes.geometry import Bounds
 
 
@@ -57,6 +58,9 @@ class Asset(NamedTuple):
     wrapped: bool = False
     """Whether the file holds int16 numbers in a uint16 band, as some JPEG 2000 files do."""
 
+    def __repr__(self) -> str:  # Dask logs the arguments of a task that fails.
+        return f"Asset({redact(self.href)!r}, band={self.band})"
+
 
 @dataclass(frozen=True, slots=True)
 class Scene:
@@ -82,6 +86,14 @@ class Scene:
     @property
     def assets(self) -> list[Asset]:
         return [*self.bands.values(), *self.quality.values()]
+
+    def readdressed(self, change: Callable[["Scene", str, str], str]) -> "Scene":
+        """The scene with each asset at the address `change(scene, name, address)`."""
+        bands, quality = (
+            {name: a._replace(href=change(self, name, a.href)) for name, a in assets.items()}
+            for assets in (self.bands, self.quality)
+        )
+        return replace(self, bands=bands, quality=quality)
 
     def to_json(self) -> list[Any]:
         """A compact form for a run's plan."""

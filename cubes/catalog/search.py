@@ -12,7 +12,7 @@ import shapely
 from cubes.areas import read_area
 from cubes.catalog.items import Item, cloud_cover, footprint, item_times
 from cubes.catalog.providers import PROVIDERS, Provider, provider_named
-from cubes.catalog.sensors import recognise
+from cubes.catalog.sensors import Sensor, recognise, sensor_of_collection
 from cubes.catalog.static import find_entry, static_items
 from cubes.errors import InputError, listing, suggest
 from cubes.files.secrets import redact
@@ -118,7 +118,6 @@ class Query:
             else:
                 matched.add(item.get("collection"))
                 yield item
-        # Saved items may have lost their collection; they are taken to be the one asked for.
         empty = [] if None in matched else [c for c in self.collections if c not in matched]
         if empty or not matched:
             raise InputError(self._nothing_found(empty, offered, rejected))
@@ -141,9 +140,9 @@ class Query:
         yield from static_items(find_entry(path))
 
     def _rejection(self, item: Item) -> str | None:
-        if self.collections and item.get("collection") not in (*self.collections, None):
-            return "in other collections"
         sensor, properties = recognise(item), item["properties"]
+        if self.collections and not self._is_wanted(item.get("collection"), sensor):
+            return "in other collections"
         if sensor and any(properties.get(key, v) != v for key, v in sensor.only.items()):
             return "of other kinds"
         if self.period and not _overlaps(item, self.period):
@@ -154,6 +153,14 @@ class Query:
         if self.max_cloud is not None and (cloud_cover(item) or 0) > self.max_cloud:
             return "over `max_cloud`"
         return None
+
+    def _is_wanted(self, collection: str | None, sensor: Sensor | None) -> bool:
+        if collection:
+            return collection in self.collections
+        # Saved items may have lost their collection, and then their sensor is all there is.
+        return sensor is None or any(
+            sensor_of_collection(name) in (sensor, None) for name in self.collections
+        )
 
     def _nothing_found(self, empty: list[str], offered: set[Any], rejected: Counter[str]) -> str:
         start = f"No scenes{f' of {listing(empty)}' if empty else ''} in {redact(self.catalog)}"

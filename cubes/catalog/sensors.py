@@ -176,7 +176,7 @@ SENTINEL2 = Sensor(
     ids=r"S2[A-D]_(?:MSIL2A_|\w+_L2A$)",
     bands=_SENTINEL2,
     cloud_cover=True,
-    place=r"(S2[A-D]?)_(?:\w+_)?T?(\d\d?[A-Z]{3})_",
+    place=r"(S2[A-D]?)_(?:\w+_)?T?0?(\d\d?[A-Z]{3})_",
 )
 
 SENSORS = {
@@ -230,13 +230,21 @@ def sensor_of_collection(collection: str) -> Sensor | None:
     )
 
 
+def product_name(item: Mapping[str, Any]) -> str:
+    """An item's id, or its files' name where the id is only one of NASA CMR's serial numbers."""
+    if re.fullmatch(r"G\d+-[A-Z_]+", item["id"]) and "Fmask" in item["assets"]:
+        return item["assets"]["Fmask"]["href"].rpartition("/")[2]
+    return item["id"]
+
+
 def recognise(item: Mapping[str, Any]) -> Sensor | None:
     """An item's sensor, from its collection or else from its id together with its assets."""
     if sensor := sensor_of_collection(item.get("collection") or ""):
         return sensor
+    name = product_name(item)
     for sensor in SENSORS.values():
-        if re.match(sensor.ids, item["id"], re.IGNORECASE) and (
-            any(name in item["properties"] for name in sensor.only)
+        if re.match(sensor.ids, name, re.IGNORECASE) and (
+            any(key in item["properties"] for key in sensor.only)
             or any(key in item["assets"] for band in sensor.bands.values() for key in band.keys)
         ):
             return sensor

@@ -32,9 +32,13 @@ def baseline(item: Mapping[str, Any]) -> float | None:
     return int(match[1]) / 100 if match else None
 
 
-def decide_offset(item: Mapping[str, Any], declared: Mapping[str, Any]) -> tuple[float, str]:
-    """An item's offset and the rule that gave it, from its metadata and a band's `declared`."""
-    removed = item["properties"].get("earthsearch:boa_offset_applied")
+def decide_offset(
+    item: Mapping[str, Any], declared: Mapping[str, Any], href: str
+) -> tuple[float, str]:
+    """An item's offset and the rule that gave it, from its metadata and one band's asset."""
+    # Without its flag, an item of Earth Search's older bucket declares an offset it may not have.
+    unflagged = False if re.match(r"\w+://sentinel-cogs[./]", href) else None
+    removed = item["properties"].get("earthsearch:boa_offset_applied", unflagged)
     version = baseline(item)
     if removed:
         return 0.0, "removed-by-provider"

@@ -16,17 +16,27 @@ def complete_headers(
 ) -> list[Scene]:
     """Scenes whose every asset has a grid and a type. Opens only the files that need it."""
 
-    def complete(scene: Scene) -> Scene | None:
+    def complete(scene: Scene) -> Scene | ReadError:
         try:
             return _complete(scene, reader)
         except ReadError as error:
-            on_unreadable(scene, error)
-            return None
+            return error
 
     lacking = [scene for scene in scenes if not all(_is_complete(a, scene) for a in scene.assets)]
-    with ThreadPoolExecutor(8) as pool:
-        completed = dict(zip(map(id, lacking), pool.map(complete, lacking), strict=True))
-    return [scene for scene in (completed.get(id(s), s) for s in scenes) if scene is not None]
+    completed = {}
+    pool = ThreadPoolExecutor(8)
+    try:
+        for scene, result in zip(lacking, pool.map(complete, lacking), strict=True):
+            completed[id(scene)] = result
+            if isinstance(result, ReadError):
+                on_unreadable(scene, result)  # Here, so that it need not be safe in threads.
+    finally:
+        pool.shutdown(cancel_futures=True)
+    results = [completed.get(id(scene), scene) for scene in scenes]
+    readable = [result for result in results if isinstance(result, Scene)]
+    if results and not readable:
+        raise ReadError(f"{results[0]} No scene can be read, so none is left to go on with.")
+    return readable
 
 
 def _complete(scene: Scene, reader: Reader) -> Scene:

@@ -1,5 +1,6 @@
 """One day's scenes as one masked image, each pixel's bands and mask from a single scene."""
 
+import calendar
 import logging
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -107,7 +108,18 @@ class Mosaicker:
     def _band(self, scene: Scene, name: str, packing: Packing, grid: GeoBox) -> np.ndarray | None:
         asset = scene.bands[name]
         with naming(scene, name):
-            return self.reader.read(asset, grid, partial(packing.pack, asset=asset), packing.fill)
+            pixels = self.reader.read(asset, grid, partial(packing.pack, asset=asset), packing.fill)
+        if name == "day_of_year" and scene.sensor and pixels is not None:
+            return _past_new_year(pixels, scene)
+        return pixels
+
+
+def _past_new_year(days: np.ndarray, scene: Scene) -> np.ndarray:
+    """Days counted from the composite's own 1 January: December's runs on to 366, 367, ..."""
+    if scene.start.month != 12:
+        return days
+    in_january = (days >= 1) & (days <= 31)
+    return np.where(in_january, days + (365 + calendar.isleap(scene.start.year)), days)
 
 
 def settle_offset(scene: Scene, reader: Reader) -> Scene:

@@ -3,28 +3,31 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Annotated, Any, Literal, TypeVar
+from types import SimpleNamespace
+from typing import Annotated, Literal, TypeVar
 
 import numpy as np
 import rasterio
 from odc.geo.geobox import GeoBox
 from odc.loader import RasterLoadParams, RasterSource, RioReader
 from pydantic import Field
+from rasterio.enums import Resampling
 from rasterio.session import DummySession
+from rasterio.windows import Window
 
 from cubes.catalog.access import Signed, check_consent, sign
 from cubes.catalog.scenes import Asset, Scene, pixel_grid
 from cubes.cube.packing import FILL
 from cubes.cube.placement import place
 from cubes.errors import InputError, ReadError
-from cubes.files.secrets import redact, redact_logs
-from cubes.geometry import bounds_of, crs_name, crs_of
+from cubes.files.secrets import redact, redact_logs, scrub
+from cubes.geometry import crs_name, crs_of
 from cubes.settings import Settings
 
 T = TypeVar("T")
 
 redact_logs("odc.loader._rio", "rasterio._env", "rasterio._err", "rasterio._base", "rasterio._io")
-redact_logs("rasterio.env", "stackstac.rio_reader")
+redact_logs("rasterio.env", "stackstac.rio_reader", "stackstac.timer")
 
 FIRST_WAIT = 0.5
 """Seconds before the first retry of a remote file; each further wait is twice as long."""
@@ -81,7 +84,8 @@ class Reader(Settings):
 
         def read(path: str) -> np.ndarray:
             with rasterio.open(path) as file:
-                return file.read(asset.band, out_shape=[min(size, side) for side in file.shape])
+                shape = min(size, file.height), min(size, file.width)
+                return file.read(asset.band, out_shape=shape)
 
         return self.attempt(asset, read)
 
@@ -104,7 +108,7 @@ class Reader(Settings):
             except InputError:
                 raise
             except Exception as error:  # GDAL, requests and each loader fail in their own ways.
-                reason = redact(_root_cause(error))
+                reason = scrub(_root_cause(error), signed.path if signed else asset.href)
         # Raised out here, so that no traceback chains to an error that quotes a token.
         raise ReadError(f"{redact(asset.href)} failed {self.retries + 1} times ({reason}).")
 
@@ -175,38 +179,37 @@ def _require(in_place: bool) -> None:
 
 def _read_with_stackstac(path: str, asset: Asset, window: GeoBox) -> np.ndarray:
     try:
-        import stackstac
+        from stackstac.rio_reader import DEFAULT_GDAL_ENV, AutoParallelRioReader
     except ImportError:
         raise InputError("`loader: stackstac` needs `pip install stackstac`.") from None
-    crs = crs_of(window)
-    if not crs.startswith("EPSG:") or asset.band != 1:
-        raise InputError(
-            f"stackstac reads single-band files with an EPSG code, and {redact(asset.href)} is "
-            "not one. Use `loader: odc-stac`."
-        )
     dtype, fill = _stored_as(asset)
-    item: dict[str, Any] = {"id": "", "properties": {}, "assets": {"data": {"href": path}}}
-    item["properties"]["datetime"] = "2000-01-01T00:00:00Z"  # It insists on one.
-    stack = stackstac.stack(
-        [item],
-        assets=["data"],
-        # Given less than all three, it shifts the grid without saying so.
-        epsg=int(crs[5:]),
-        resolution=(window.affine.a, -window.affine.e),
-        bounds=bounds_of(window),
-        snap_bounds=False,
-        dtype=dtype,
+    with rasterio.open(path) as file:
+        if file.count > 1:
+            raise InputError(
+                f"stackstac reads files of one band, and {redact(asset.href)} has {file.count}. "
+                "Use `loader: odc-stac`."
+            )
+        # It always masks the file's own fill, which in a quality layer may be the code for good.
+        if asset.is_quality and file.nodata is not None:
+            fill = file.nodata
+    _require(_overlaps_header(path, asset))
+    # Its own description of a grid needs an EPSG code, which MODIS lacks, and north at the top.
+    target = {"crs": crs_of(window), "transform": window.affine}
+    target |= {"height": window.height, "width": window.width}
+    reader = AutoParallelRioReader(
+        url=path,
+        spec=SimpleNamespace(vrt_params=target),
+        resampling=Resampling.nearest,
+        dtype=np.dtype(dtype),
         fill_value=np.dtype(dtype).type(fill),
-        rescale=False,
-        chunksize=-1,
-        xy_coords=False,
-        properties=False,
-        band_coords=False,
-        errors_as_nodata=(),
+        scale_offset=(1, 0),
+        # By default it would put the process's AWS keys in place of the provider's.
+        gdal_env=DEFAULT_GDAL_ENV.updated(always={"session": DummySession()}),
     )
-    pixels = stack.data[0, 0].compute(scheduler="synchronous")
-    _require(pixels.shape == window.shape and _overlaps_header(path, asset))
-    return np.array(pixels)
+    try:
+        return np.array(reader.read(Window(0, 0, window.width, window.height)))
+    finally:
+        reader.close()
 
 
 _LOADERS = {"odc-stac": _read_with_odc, "stackstac": _read_with_stackstac}

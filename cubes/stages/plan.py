@@ -3,7 +3,7 @@
 import gzip
 import io
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -18,10 +18,15 @@ from cubes.catalog.scenes import Scene
 from cubes.compute.tiles import Tiling
 from cubes.cube.imagery import Imagery
 from cubes.cube.rasters import Raster
+from cubes.errors import InputError
+from cubes.files.secrets import redact
 from cubes.files.storage import Location
 from cubes.geometry import LONLAT, bounds_of, crs_of, move_shape
 from cubes.seasons import Period, parse_time
 from cubes.stages.inputs import ImagerySource
+
+_WITHHELD = "#withheld"
+"""Ends a stored address from which the user's own password or signature has been removed."""
 
 
 @dataclass(frozen=True)
@@ -87,12 +92,19 @@ class Plan:
         (folder / "plan.json").write_json(summary)
 
     @classmethod
-    def load(cls, folder: Location, source: ImagerySource) -> "Plan":
-        """The saved plan, to be read as `source` now says."""
+    def load(
+        cls, folder: Location, source: ImagerySource, plan_again: Callable[[], "Plan"] | None = None
+    ) -> "Plan":
+        """The saved plan, to be read as `source` now says.
+
+        Passwords and signatures in addresses are never saved. If there were any, `plan_again`
+        supplies today's, and nothing else is taken from it.
+        """
         summary = (folder / "plan.json").read_json()
         shape, transform, crs = summary["grid"]
+        restore = _Addresses(plan_again).restore
         imagery = replace(
-            imagery_of(_read_scenes(folder / "scenes.jsonl.gz"), summary["bands"], source),
+            imagery_of(restore(_read_scenes(folder / "scenes.jsonl.gz")), summary["bands"], source),
             one_nir=summary["one_nir"],
             area=summary["area"] and shapely.from_wkb(summary["area"]),
         )
@@ -104,9 +116,56 @@ class Plan:
             {int(year): parse_time(period) for year, period in summary["seasons"].items()},
             summary["resolved"],
             summary["notes"],
-            {name: Raster(tuple(scenes), source.reader) for name, scenes in rasters.items()},
+            {name: Raster(tuple(restore(found)), source.reader) for name, found in rasters.items()},
             {name: read_stored(folder / f"{name}.parquet") for name in summary["tables"]},
         )
+
+
+@dataclass
+class _Addresses:
+    """Finds the full addresses of files whose secrets were withheld from a saved plan."""
+
+    plan_again: Callable[[], Plan] | None
+
+    def restore(self, scenes: Iterable[Scene]) -> list[Scene]:
+        return [
+            s.readdressed(self._full) if any(a.href.endswith(_WITHHELD) for a in s.assets) else s
+            for s in scenes
+        ]
+
+    def _full(self, scene: Scene, name: str, href: str) -> str:
+        if not href.endswith(_WITHHELD):
+            return href
+        if (scene.id, name, href) not in self._current:
+            raise InputError(
+                f"{href.removesuffix(_WITHHELD)} had a password or signature, which is never "
+                "stored, and the recipe's inputs give none for it now. List the file again, or "
+                "start afresh with --overwrite."
+            )
+        return self._current[scene.id, name, href]
+
+    @cached_property
+    def _current(self) -> dict[tuple[str, str, str], str]:
+        """By scene and band too, since two files' addresses may differ in their query alone."""
+        if self.plan_again is None:
+            return {}
+        plan = self.plan_again()
+        scenes = [*plan.imagery.scenes, *(s for r in plan.rasters.values() for s in r.scenes)]
+        return {
+            (scene.id, name, redact(asset.href) + _WITHHELD): asset.href
+            for scene in scenes
+            for name, asset in (*scene.bands.items(), *scene.quality.items())
+        }
+
+
+def _has_secret(href: str) -> bool:
+    return "://" in href and ("?" in href or "@" in href) and redact(href) != href
+
+
+def _without_secrets(scene: Scene) -> Scene:
+    if not any(_has_secret(asset.href) for asset in scene.assets):
+        return scene
+    return scene.readdressed(lambda _, __, to: redact(to) + _WITHHELD if _has_secret(to) else to)
 
 
 def imagery_of(scenes: Sequence[Scene], bands: Sequence[str], source: ImagerySource) -> Imagery:
@@ -138,7 +197,7 @@ def read_stored(file: Location) -> pd.DataFrame:
 def _write_scenes(file: Location, scenes: Iterable[Scene]) -> None:
     packed = io.BytesIO()
     with gzip.open(packed, "wt", compresslevel=2) as lines:
-        lines.writelines(json.dumps(scene.to_json()) + "\n" for scene in scenes)
+        lines.writelines(json.dumps(_without_secrets(s).to_json()) + "\n" for s in scenes)
     file.write_bytes(packed.getvalue())
 
 
