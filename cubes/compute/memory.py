@@ -11,13 +11,13 @@ _PROCESS = 600 * 10**6
 """Python with its libraries, GDAL's caches, a model and a strip of features."""
 _SCRATCH_PER_PIXEL = 250
 """Masks, warping indices and the bands of the days being read."""
-_USABLE = 0.8
+USABLE = 0.8
 """Dask pauses a worker beyond this share of its limit."""
 
 
 def worker_memory(pixels: int, bytes_per_pixel: int) -> int:
     """The limit that a worker needs for a tile whose cube takes `bytes_per_pixel`."""
-    return int((_PROCESS + pixels * (bytes_per_pixel + _SCRATCH_PER_PIXEL)) / _USABLE)
+    return int((_PROCESS + pixels * (bytes_per_pixel + _SCRATCH_PER_PIXEL)) / USABLE)
 
 
 def choose_tile_size(given: int | None, limit: int, need: Callable[[int], int]) -> int:

@@ -3,6 +3,8 @@
 A product calls `once`, `map` and `map_tiles` in the order of its flow chart. Each call does only
 what the record says is missing and returns every unit's small result, so running the same
 function again resumes it. A reduction is plain Python on those results.
+
+The record lists the files that each unit wrote, and a unit counts as done only while they exist.
 """
 
 import json
@@ -14,11 +16,13 @@ from typing import Any
 
 import numpy as np
 
-from cubes.compute.executor import UnitError, run_calls
+from cubes.compute.executor import Call, UnitError, run_calls
 from cubes.compute.progress import progress
 from cubes.compute.tiles import Tile, Tiling
 from cubes.errors import CropcubesError, InputError, StoreError, suggest
 from cubes.files.secrets import redact
+from cubes.files.storage import Location, watching
+from cubes.store import ownership
 from cubes.store.maps import MapStore
 from cubes.store.record import Record
 
@@ -70,7 +74,7 @@ class Runner(ExitStack):
         self.record, self.part = record, part
         self._stages, self._connect, self._patience = list(stages), connect, patience
         self._clients: list[Any] = []
-        self._run = (record.header() or {}).get("run")
+        self.run = (record.header() or {}).get("run")
 
     @property
     def client(self) -> Any:
@@ -82,11 +86,16 @@ class Runner(ExitStack):
     def once(self, stage: str, work: Work) -> Any:
         """Do a step in this process, unless it is done, and give its JSON result."""
         self.enter(stage)
-        if "all" not in self.record.finished(stage):
-            self.require_whole_run(stage)
-            self.record.announce(stage, self._position(stage), 1)
-            _do(self.record, self._run, stage, "all", work)
-        return self.record.results(stage, ["all"])["all"]
+        results, lost = self.record.audit(stage, self.record.finished(stage) & {"all"})
+        if results:
+            return results["all"]
+        self.require_whole_run(stage)
+        self._start(stage, 1)
+        try:
+            return self._unit(stage, "all", lost)(work)
+        except CropcubesError as error:
+            self._note_failure(stage, "all", error)
+            raise
 
     def map(
         self,
@@ -108,16 +117,17 @@ class Runner(ExitStack):
         finished = self.record.finished(stage)
         is_shared = self.part.shares is not None and stage == self.part.stage
         mine = keys[self.part.index :: self.part.shares] if is_shared else keys
-        missing = [key for key in mine if key not in finished]
-        results = self.record.results(stage, [key for key in keys if key in finished])
+        results, lost = self.record.audit(stage, [key for key in mine if key in finished])
+        missing = [key for key in mine if key not in results]
         for key, result in results.items():
             self._accept(stage, key, result, accept)
         if missing:
             if not is_shared:
                 self.require_whole_run(stage)
-            self.record.announce(stage, self._position(stage), len(keys))
+            self._start(stage, len(keys))
+            calls = ((k, partial(self._unit(stage, k, lost), work_for(k))) for k in missing)
             with progress(stage, len(mine) - len(missing), len(mine)) as advance:
-                for key, result in self._results(stage, missing, work_for, here):
+                for key, result in self._results(stage, calls, here):
                     self._accept(stage, key, result, accept)
                     results[key] = result
                     advance()
@@ -164,10 +174,15 @@ class Runner(ExitStack):
     def _position(self, stage: str) -> int:
         return self._stages.index(stage.partition(".")[0])
 
-    def _results(
-        self, stage: str, keys: list[str], work_for: Callable[[str], Work], here: bool
-    ) -> Iterable[tuple[str, Any]]:
-        calls = ((k, partial(_do, self.record, self._run, stage, k, work_for(k))) for k in keys)
+    def _start(self, stage: str, units: int) -> None:
+        self.record.unpublish()
+        self.record.announce(stage, self._position(stage), units)
+
+    def _unit(self, stage: str, key: str, lost: Mapping[str, Any]) -> "_Unit":
+        later = tuple(self._stages[self._position(stage) + 1 :]) if key in lost else ()
+        return _Unit(self.record, self.run, stage, key, lost.get(key), later)
+
+    def _results(self, stage: str, calls: Iterable[Call], here: bool) -> Iterable[tuple[str, Any]]:
         try:
             yield from run_calls(calls, None if here else self.client, stage, self._patience)
         except UnitError as failure:
@@ -179,6 +194,7 @@ class Runner(ExitStack):
         try:
             accept(result)
         except CropcubesError as error:
+            self.record.unpublish()
             self.record.forget(stage, key)
             self._note_failure(stage, key, error)
             raise
@@ -187,18 +203,49 @@ class Runner(ExitStack):
         if isinstance(error, StoreError) and not self.record.output.is_local:
             return  # The store is down, and trying it again would only delay the message.
         with suppress(StoreError):
-            self.record.fail(stage, key, redact(error) or type(error).__name__)
+            if (self.record.header() or {}).get("run") == self.run:
+                self.record.fail(stage, key, redact(error) or type(error).__name__)
 
 
-def _do(record: Record, run: str | None, stage: str, key: str, work: Work) -> Any:
-    if (record.header() or {}).get("run") != run:
-        raise InputError(
-            f"A worker does not find this run in {record.output}. Workers on other machines need "
-            "an `output` that they share, such as s3://..., and no other run may overwrite it."
-        )
-    result = json.loads(json.dumps(work()))  # The same whether it is fresh or read back.
-    record.finish(stage, key, result)
-    return result
+@dataclass(frozen=True)
+class _Unit:
+    """Does one unit's work, on any worker, and records it."""
+
+    record: Record
+    run: str | None
+    stage: str
+    key: str
+    former: Any
+    """Its result before its files were lost."""
+    dependants: tuple[str, ...]
+    """The stages that were built on that result."""
+
+    def __call__(self, work: Work) -> Any:
+        output, written = self.record.output, set[str]()
+
+        def before_writing(files: Sequence[Location]) -> None:
+            self._require_run()  # A straggler must not write into a run that replaced its own.
+            ownership.enter(output, files)
+            written.update(filter(None, (file.relative_to(output) for file in files)))
+
+        self._require_run()
+        with watching(before_writing):
+            result = json.loads(json.dumps(work()))  # The same whether it is fresh or read back.
+        self._require_run()
+        if self.dependants and result != self.former:
+            for stage in self.record.stages():
+                if stage.partition(".")[0] in self.dependants:
+                    self.record.forget_stage(stage)
+        self.record.finish(self.stage, self.key, result, written)
+        return result
+
+    def _require_run(self) -> None:
+        if (self.record.header() or {}).get("run") != self.run:
+            raise InputError(
+                f"A worker does not find this run in {self.record.output}. Workers on other "
+                "machines need an `output` that they share, such as s3://..., and no other run "
+                "may overwrite it."
+            )
 
 
 def _do_tile(work: Callable[[], TileResult], tile: Tile, store: MapStore | None) -> Any:

@@ -4,12 +4,15 @@ import errno
 import hashlib
 import json
 import os
+import re
 import shutil
 import tempfile
 import time
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -24,7 +27,28 @@ T = TypeVar("T")
 RETRY_WAITS = (1, 2, 4, 8, 15, 30)
 """Seconds between attempts on an object store, on top of its client's own retries."""
 
+Watcher = Callable[[Sequence["Location"]], None]
+
 _LARGEST_HASHED = 2**29
+_CONNECTIONS = 16
+_watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+
+
+@contextmanager
+def watching(watcher: Watcher | None) -> Iterator[None]:
+    """Tell `watcher`, and no earlier one, of the files that this thread is about to write."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+
+
+def announce(files: Sequence["Location"]) -> None:
+    """Tell the watcher of files that are about to be written."""
+    if watcher := _watcher.get():
+        with watching(None):
+            watcher(files)
 
 
 def locate(path: "str | os.PathLike[str] | Location", base: "Location | None" = None) -> "Location":
@@ -61,6 +85,11 @@ class Location:
         return "://" not in self.url
 
     @property
+    def is_bucket(self) -> bool:
+        """Whether the store has no real folders, and makes each write whole by itself."""
+        return not self.is_local and self.filesystem.async_impl
+
+    @property
     def name(self) -> str:
         return Path(str(self)).name
 
@@ -83,6 +112,10 @@ class Location:
         except (ImportError, ValueError) as error:
             raise InputError(f"Cannot use {self}: {error}") from None
 
+    def relative_to(self, folder: "Location") -> str | None:
+        """The path from `folder` to this; None if this lies elsewhere."""
+        return self.url[len(folder.url) + 1 :] if self.url.startswith(f"{folder.url}/") else None
+
     def exists(self) -> bool:
         return self.attempt("reach", lambda: self.filesystem.exists(self.url))
 
@@ -94,13 +127,25 @@ class Location:
     def size(self) -> int:
         return self.attempt("reach", lambda: self.filesystem.size(self.url)) or 0
 
-    def names(self) -> list[str]:
-        """The sorted names in this folder; none if it does not exist."""
+    def names(self, *, partial: bool = False) -> list[str]:
+        """The sorted names in this folder, by default without half-written files."""
         try:
             paths = self.attempt("list", lambda: self.filesystem.ls(self.url, detail=False))
         except FileNotFoundError:
             return []
-        return sorted(name for path in paths if not (name := Path(path).name).endswith(".partial"))
+        return [name for name in self._below(paths) if partial or not name.endswith(".partial")]
+
+    def files(self) -> list[str]:
+        """The sorted paths of the files at any depth in this folder."""
+        return self._below(self.attempt("list", lambda: self.filesystem.find(self.url)))
+
+    def map(self, action: Callable[["Location"], T], names: Iterable[str]) -> list[T]:
+        """Call `action` on files in this folder, several at a time in a bucket."""
+        files = (self / name if name else self for name in names)
+        if not self.is_bucket:
+            return list(map(action, files))
+        with ThreadPoolExecutor(_CONNECTIONS) as pool:
+            return list(pool.map(action, files))
 
     def read_bytes(self) -> bytes:
         return self.attempt("read", lambda: self.filesystem.cat_file(self.url))
@@ -109,10 +154,7 @@ class Location:
         return json.loads(self.read_bytes())
 
     def write_bytes(self, content: bytes) -> None:
-        if self.is_local:
-            self._replace(lambda partial: partial.write_bytes(content))
-        else:
-            self.attempt("write", lambda: self.filesystem.pipe_file(self.url, content))
+        self._write(lambda url: self.filesystem.pipe_file(url, content))
 
     def write_json(self, content: Any, indent: int | None = None) -> None:
         text = json.dumps(content, indent=indent, ensure_ascii=False, allow_nan=False)
@@ -120,24 +162,40 @@ class Location:
 
     def upload(self, source: Path) -> None:
         """Copy a local file here without holding it in memory."""
-        if self.is_local:
-            self._replace(lambda partial: shutil.copyfile(source, partial))
-        else:
-            self.attempt("write", lambda: self.filesystem.put_file(str(source), self.url))
+        self._write(lambda url: self.filesystem.put_file(str(source), url))
 
     def remove(self) -> None:
-        """Delete this file, or this folder with all in it, if it exists."""
-        if self.exists():
-            self.attempt("delete", lambda: self.filesystem.rm(self.url, recursive=True))
+        """Delete this file, or this folder with all in it, if it exists. A link is not followed."""
+        # Not by fsspec's `rm`, to which `out[1]` is a pattern that matches `out1`.
+        if self.is_local and self.is_folder() and not Path(self.url).is_symlink():
+            self.attempt("delete", lambda: shutil.rmtree(self.url))
+        elif self.is_local or not self.is_folder():
+            self._remove_file()
+        else:
+            self.map(Location._remove_file, self.files())
+            if not self.is_bucket:
+                self.attempt("delete", self._remove_empty_folders)
 
     def move(self, target: "Location") -> None:
-        """Give this folder another name in the same store."""
-        self.attempt("move", lambda: self.filesystem.mv(self.url, target.url, recursive=True))
+        """Give this folder another name in the same store, where nothing is yet."""
+        if self.is_local:
+            self.attempt("move", lambda: Path(self.url).rename(target.url))
+            return
+
+        def copy(file: Location) -> None:
+            twin = target / str(file.relative_to(self))
+            twin._write(lambda url: self.filesystem.cp_file(file.url, url))
+
+        self.map(copy, self.files())
+        self.remove()
 
     def companions(self) -> list["Location"]:
         """This file with those that belong to it: a shapefile's parts or a folder's files."""
         if self.is_folder():
             return [file for name in self.names() for file in (self / name).companions()]
+        if self.suffix == ".gpkg" and self.is_local:
+            edits = Location(f"{self.url}-wal")  # Saved edits stay here while QGIS has it open.
+            return [self, edits] if edits.exists() and edits.size() else [self]
         if self.suffix != ".shp":
             return [self]
         stem = self.url[:-3]
@@ -155,7 +213,7 @@ class Location:
                 target = Path(folder, self.name + str(file).removeprefix(str(self)))
                 target = target if self.suffix != ".shp" else Path(folder, file.name)
                 target.parent.mkdir(parents=True, exist_ok=True)
-                target.write_bytes(file.read_bytes())
+                file._download(target)
             yield Path(folder, self.name)
 
     def fingerprint(self) -> str:
@@ -168,18 +226,53 @@ class Location:
     def attempt(self, verb: str, action: Callable[[], T]) -> T:
         """Call `action` on this location, retrying an object store for about a minute."""
         waits = iter(() if self.is_local else RETRY_WAITS)
+        deadline = time.monotonic() + 2 * sum(RETRY_WAITS)  # The client's retries take time too.
         while True:
             try:
                 return action()
-            except (FileNotFoundError, CropcubesError):
+            except CropcubesError:
                 raise
-            except Exception as error:  # Each store's client has exceptions of its own.
-                wait = None if _is_refusal(error) else next(waits, None)
-                if wait is None:
-                    raise StoreError(
-                        f"Cannot {verb} {self} ({redact(error)}). {_remedy(error)}"
+            except FileNotFoundError as error:
+                if "bucket does not exist" in str(error):
+                    bucket = "/".join(str(self).split("/")[:3])
+                    raise InputError(
+                        f"The bucket {bucket} does not exist. Create it, or check its name."
                     ) from None
+                if verb != "write":
+                    raise
+                raise self._failure(verb, error) from None
+            except Exception as error:  # Each store's client has exceptions of its own.
+                wait = next(waits, None)
+                if wait is None or _is_refusal(error) or time.monotonic() > deadline:
+                    raise self._failure(verb, error) from None
             time.sleep(wait)
+
+    def _failure(self, verb: str, error: Exception) -> StoreError:
+        reason = " ".join(redact(error).split()) or type(error).__name__
+        return StoreError(f"Cannot {verb} {self} ({reason}). {_remedy(error)}")
+
+    def _below(self, paths: Iterable[str]) -> list[str]:
+        """Listed paths from here on. A listing may hold this very file, or a folder's marker."""
+        start = self.filesystem._strip_protocol(self.url).rstrip("/") + "/"
+        inner = {path[len(start) :].rstrip("/") for path in paths if path.startswith(start)}
+        return sorted(inner - {""})
+
+    def _download(self, target: Path) -> None:
+        self.attempt("read", lambda: self.filesystem.get_file(self.url, str(target)))
+
+    def _remove_file(self) -> None:
+        with suppress(FileNotFoundError):
+            delete = Path(self.url).unlink if self.is_local else self._remove_object
+            self.attempt("delete", delete)
+
+    def _remove_object(self) -> None:
+        if self.is_bucket or self.filesystem.exists(self.url):
+            self.filesystem.rm_file(self.url)
+
+    def _remove_empty_folders(self) -> None:
+        for folder in sorted(self.filesystem.find(self.url, withdirs=True), reverse=True):
+            with suppress(FileNotFoundError):
+                self.filesystem.rmdir(folder)
 
     def _content_stamp(self) -> bytes:
         info = self.filesystem.info(self.url)
@@ -191,27 +284,44 @@ class Location:
                 digest.update(block)
         return digest.digest()
 
-    def _replace(self, fill: Callable[[Path], object]) -> None:
-        def write() -> None:
-            partial = Path(f"{self.url}.{uuid.uuid4().hex[:8]}.partial")
-            partial.parent.mkdir(parents=True, exist_ok=True)
+    def _write(self, fill: Callable[[str], object]) -> None:
+        def write_and_rename() -> None:
+            store, partial = self.filesystem, f"{self.url}.{uuid.uuid4().hex[:8]}.partial"
+            store.makedirs(self.parent.url, exist_ok=True)
             try:
                 fill(partial)
-                partial.replace(self.url)
-            finally:
-                partial.unlink(missing_ok=True)
+                if self.is_local:
+                    Path(partial).replace(self.url)
+                else:
+                    store.mv(partial, self.url)
+            except BaseException:
+                with suppress(Exception):
+                    store.rm_file(partial)
+                raise
 
-        self.attempt("write", write)
+        def write_in_place() -> None:
+            if not self.is_bucket:
+                self.filesystem.makedirs(self.parent.url, exist_ok=True)
+            fill(self.url)
+
+        announce([self])
+        # A store without a `mv` of its own would copy, which is no safer than writing.
+        renames = not self.is_bucket and type(self.filesystem).mv != fsspec.AbstractFileSystem.mv
+        self.attempt("write", write_and_rename if renames else write_in_place)
 
 
 def _is_refusal(error: Exception) -> bool:
-    unauthorised = getattr(error, "status", None) in (401, 403)
-    return unauthorised or isinstance(error, PermissionError) or "Credentials" in repr(type(error))
+    """Whether trying again is pointless."""
+    is_unauthorised = getattr(error, "status", None) in (401, 403)
+    is_misconfigured = re.search("Credentials|ProfileNotFound|ParamValid", type(error).__name__)
+    return is_unauthorised or bool(is_misconfigured) or isinstance(error, PermissionError)
 
 
 def _remedy(error: Exception) -> str:
     if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
         return "Free some space and run again; finished work is kept."
+    if "Credentials" in type(error).__name__:
+        return "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, on every worker."
     if _is_refusal(error):
         return "Check the permissions and credentials of this process."
     return "Check that the location is right and can be reached, then run again."

@@ -1,6 +1,7 @@
 """A job: one run of a recipe in its output folder, fresh or resumed."""
 
 import logging
+import os
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -14,15 +15,15 @@ from cubes.compute.runner import Part, Runner, Stopped, TileResult
 from cubes.compute.tiles import Tile
 from cubes.errors import InputError, StoreError, listing
 from cubes.files.secrets import redact
-from cubes.files.storage import Location, locate
+from cubes.files.storage import Location, locate, watching
 from cubes.stages.identity import differences, identity, input_files
 from cubes.stages.inputs import RunSettings
 from cubes.stages.plan import Plan
 from cubes.stages.planning import Unreadable, settle_offsets
 from cubes.store.layers import Layer
 from cubes.store.maps import MapStore
-from cubes.store.record import OWN_NAMES, Record, clear, refuse_occupied
-from cubes.store.stac import ITEM
+from cubes.store.ownership import OWN_NAMES, clear, keeping_ledger, refuse_foreign, refuse_occupied
+from cubes.store.record import Record
 
 log = logging.getLogger(__name__)
 
@@ -84,13 +85,13 @@ class Job:
         axes = {"year": list(self.plan.seasons)} | (axes or {})
         size, version = self.plan.tiling.size, self.settings.formats.zarr
         store = MapStore(self.output / name, self.plan.grid, layers, axes, size, version)
-        step = f"{stage}.{intermediate or 'map'}"
-        if self.runner.record.finished(step) and not store.location.exists():
-            self.runner.require_whole_run(step)
-            (self.output / ITEM).remove()
-            for lost in (*filled_by, step):
+
+        def create() -> None:
+            for lost in filled_by:
                 self.runner.record.forget_stage(lost)
-        self.runner.once(step, partial(store.create, {"time_range": str(self.plan.period)}))
+            store.create({"time_range": str(self.plan.period)})
+
+        self.runner.once(f"{stage}.{intermediate or 'map'}", create)
         return store
 
 
@@ -111,16 +112,22 @@ def open_job(
             f"A share cannot begin the run in {record.output}. First run with `--stage plan` "
             "and without --shares."
         )
-    with _Warnings(record) as warnings:
+    with _Warnings(record) as warnings, keeping_ledger(record.output):
         own = identity(settings)
         if not overwrite and _resumes(record, own):
             log.info("Resuming %s with the scenes that were found when it began", record.output)
-            plan = Plan.load(record.folder / "plan", settings.imagery)
+            plan = _frozen_plan(record, settings, make_plan)
+            warnings.keep()
+            _mark_replaceable(record, part, None)
+            if not (record.output / "recipe.yaml").exists():
+                record.unpublish()
+                _write_recipe(record.output, _resolved(settings, plan))
         else:
-            _refuse_deleting_inputs(settings, record.output)
+            refuse_foreign(record.output)
+            _refuse_deleting(input_files(settings), record.output)
             plan = settle_offsets(make_plan(), settings.imagery)
-            _begin(record, settings, plan, own)  # Only now, so a failed plan costs nothing.
-        warnings.keep()
+            _refuse_deleting(_sources(settings, plan, record.output), record.output)
+            _begin(record, settings, plan, own, warnings)  # Only now: a failed plan costs nothing.
         size = plan.tiling.size
         pixels = len(plan.tiles) * min(size, plan.grid.height) * min(size, plan.grid.width)
         workers = 0 if part.shares else min(len(plan.tiles), pixels // _PIXELS_PER_WORKER)
@@ -132,7 +139,8 @@ def open_job(
             except Stopped:
                 log.info("Finished the part of the run that was asked for")
             except InputError:
-                _mark_replaceable(record, part)
+                with suppress(StoreError):
+                    _mark_replaceable(record, part, runner.run)
                 raise
 
 
@@ -144,7 +152,7 @@ def _resumes(record: Record, own: dict[str, str]) -> bool:
         return False
     if own in header["identities"]:
         return True
-    if header.get("replaceable") and not (record.output / "models").exists():
+    if header.get("replaceable") == header["run"] and not (record.output / "models").names():
         return False
     changed = min((differences(own, known) for known in header["identities"]), key=len)
     exact = [key for key in changed if not any(other.startswith(f"{key}.") for other in changed)]
@@ -154,34 +162,68 @@ def _resumes(record: Record, own: dict[str, str]) -> bool:
     )
 
 
-def _refuse_deleting_inputs(settings: RunSettings, output: Location) -> None:
-    doomed = [f"{(output / name).url}/" for name in OWN_NAMES]
-    for path in input_files(settings):
-        if path == output.url or f"{path}/".startswith(tuple(doomed)):
+def _frozen_plan(record: Record, settings: RunSettings, make_plan: Callable[[], Plan]) -> Plan:
+    try:
+        return Plan.load(record.folder / "plan", settings.imagery, make_plan)
+    except FileNotFoundError:
+        raise InputError(
+            f"The plan in {record.folder} has been deleted, and a new search might find other "
+            "scenes. Start afresh with --overwrite (`overwrite=True` in Python)."
+        ) from None
+
+
+def _sources(settings: RunSettings, plan: Plan, output: Location) -> set[str]:
+    """The catalog and the rasters that a plan reads, where they are in the output's store."""
+    scenes = [*plan.imagery.scenes, *(s for raster in plan.rasters.values() for s in raster.scenes)]
+    paths = {settings.imagery.catalog, *(a.href for scene in scenes for a in scene.assets)}
+    start = "/" if output.is_local else output.url
+    return {path for path in paths if path.startswith(start) and path != output.url}
+
+
+def _refuse_deleting(inputs: Iterable[str], output: Location) -> None:
+    if not set(output.names()) & set(OWN_NAMES):
+        return
+    doomed = tuple(f"{_real((output / name).url)}/" for name in OWN_NAMES)
+    for path in inputs:
+        if _real(path) == _real(output.url) or f"{_real(path)}/".startswith(doomed):
             raise InputError(
                 f"{redact(path)} is an input, and a run in {output} would replace it. "
                 "Choose another output."
             )
 
 
-def _begin(record: Record, settings: RunSettings, plan: Plan, own: dict[str, str]) -> None:
+def _real(path: str) -> str:
+    return path if "://" in path else os.path.realpath(path)
+
+
+def _resolved(settings: RunSettings, plan: Plan) -> RunSettings:
     given = settings.model_dump(mode="json", exclude_none=True, exclude={"cluster"})
-    resolved = type(settings).parse(given | plan.resolved)
+    return type(settings).parse(given | plan.resolved)
+
+
+def _write_recipe(output: Location, resolved: RunSettings) -> None:
     recipe = resolved.model_dump(mode="json", exclude_none=True, exclude={"cluster"})
     text = yaml.safe_dump(recipe, sort_keys=False, allow_unicode=True, default_flow_style=None)
+    (output / "recipe.yaml").write_bytes(redact(text).encode())
+
+
+def _begin(
+    record: Record, settings: RunSettings, plan: Plan, own: dict[str, str], warnings: "_Warnings"
+) -> None:
+    resolved = _resolved(settings, plan)
+    identities = [own, identity(resolved)]
     clear(record.output)
-    record.claim()
     plan.save(record.folder / "plan")
-    (record.output / "recipe.yaml").write_bytes(redact(text).encode())
-    record.begin({"run": uuid.uuid4().hex, "identities": [own, identity(resolved)]})
+    _write_recipe(record.output, resolved)
+    warnings.keep()  # A resumed run does not plan, so it would not give them again.
+    record.begin({"run": uuid.uuid4().hex, "identities": identities})
 
 
-def _mark_replaceable(record: Record, part: Part) -> None:
+def _mark_replaceable(record: Record, part: Part, failed_run: str | None) -> None:
     """A run that failed on its input has to be changed, which should not need --overwrite."""
-    if part.shares is None and not record.is_published():
-        with suppress(StoreError):
-            if header := record.header():
-                record.begin(header | {"replaceable": True})
+    header = record.header() if part.shares is None and not record.is_published() else None
+    if header and header.get("replaceable") != failed_run:
+        record.begin(header | {"replaceable": failed_run})
 
 
 class _Warnings(logging.Handler):
@@ -203,8 +245,11 @@ class _Warnings(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if self._is_alone and logging.lastResort:  # Being a handler would silence it.
             logging.lastResort.handle(record)
+        if record.name.startswith("cubes.compute"):
+            return  # Where the work ran, and with what trouble, is no property of the map.
         if self._waiting is None:
-            self._record.warn(redact(record.getMessage()))
+            with watching(None):
+                self._record.warn(redact(record.getMessage()))
         else:
             self._waiting.append(redact(record.getMessage()))
 

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,9 @@ from cubes.stages.inputs import ImagerySource, RunSettings
 from cubes.stages.plan import Plan, days_per_tile, imagery_of
 
 log = logging.getLogger(__name__)
+
+_CLASS_MAP_BYTES = 5
+"""Per pixel and season: a class and its confidence."""
 
 _LONGEST_QUIET = 62  # Days without a scene that are worth a warning.
 
@@ -57,10 +61,12 @@ def make_plan(
     *,
     season_start: str | None = None,
     seasons: dict[int, Period] | None = None,
+    bytes_per_pixel: int | None = None,
 ) -> Plan:
     """Plan a run that reads the bands which `choose_bands` picks for the scenes found.
 
     `season_start` is the product's default, and `seasons` replace those of the recipe's `time`.
+    `bytes_per_pixel` is the size of all its layers, by default that of a class map per season.
     """
     source, start = settings.imagery, settings.season_start or season_start or "01-01"
     seasons = seasons or split_seasons(settings.period(start), start)
@@ -78,27 +84,31 @@ def make_plan(
     grid = choose_grid(imagery.grids, query.area, settings.grid)
     imagery = replace(imagery, area=query.area and move_shape(query.area, LONLAT, crs_of(grid)))
 
-    def need(size: int) -> int:
-        return memory_need(imagery, Tiling(grid, size), seasons)
-
+    layers = bytes_per_pixel or _CLASS_MAP_BYTES * len(seasons)
+    need = cache(lambda size: memory_need(imagery, Tiling(grid, size), seasons, layers))
     size = choose_tile_size(settings.tile_size, settings.cluster.memory_limit, need)
     resolved = {
         "grid": GridSettings.of(grid).model_dump(),
         "tile_size": size,
         "season_start": start,
     }
-    notes = {"duplicates": duplicates, "unreadable": unreadable.reasons}
+    notes = {
+        "duplicates": duplicates,
+        "unreadable": unreadable.reasons,
+        "memory": need(size),
+        "bytes_per_pixel": layers,
+    }
     return Plan(imagery, Tiling(grid, size), start, seasons, resolved, notes)
 
 
-def memory_need(imagery: Imagery, tiling: Tiling, seasons: dict[int, Period]) -> int:
-    """The memory that a worker needs for the fullest tile and season."""
+def memory_need(imagery: Imagery, tiling: Tiling, seasons: dict[int, Period], layers: int) -> int:
+    """The memory that a worker needs for the fullest tile and season, and its `layers` bytes."""
     days = max(days_per_tile(imagery.during(part), tiling).max() for part in seasons.values())
     per_day = sum(
         np.dtype(packing.dtype).itemsize for packing in imagery.mosaicker.packing.values()
     )
     height, width = (min(tiling.size, side) for side in tiling.grid.shape)
-    return worker_memory(height * width, int(days) * per_day)
+    return worker_memory(height * width, int(days) * per_day + layers)
 
 
 def settle_offsets(plan: Plan, source: ImagerySource) -> Plan:

@@ -11,33 +11,30 @@ from cubes.stages.job import Job
 from cubes.store.cogs import list_cogs, write_cog
 from cubes.store.maps import MapStore
 from cubes.store.output import write_metrics
-from cubes.store.stac import ITEM, write_item
+from cubes.store.ownership import listed_files, sweep
+from cubes.store.stac import write_item
 
 log = logging.getLogger(__name__)
 
 
 def publish(job: Job, store: MapStore, product: str, metrics: Mapping[str, Any]) -> None:
     """Finish an output whose store is filled. `metrics` join those of the imagery."""
-    record, folder = job.runner.record, job.output / "cog"
+    record, output, folder = job.runner.record, job.output, job.output / "cog"
     cogs = {cog.name: cog for cog in list_cogs(store, job.settings.formats.cog_size)}
-    exported = record.finished("export")
-    for lost in exported - {name.removesuffix(".tif") for name in folder.names()}:
-        (job.output / ITEM).remove()
-        record.forget("export", lost)
     job.runner.map("export", cogs, lambda name: partial(write_cog, store, cogs[name], folder))
 
     job.runner.enter("publish")
-    if record.is_published():
+    if record.is_published() and store.is_finished() and not record.missing(listed_files(output)):
         return
     job.runner.require_whole_run("publish")
+    record.unpublish()
     if skipped := job.unreadable.reasons:
         log.warning("Skipped as unreadable: the scenes %s.", listing(sorted(skipped)))
     store.finish({"product": product})
     about = {"imagery": _imagery_metrics(job), "warnings": record.warnings()}
-    write_metrics(job.output, {"product": product, **metrics, **about})
-    write_item(
-        job.output, store, list(cogs.values()), job.plan.period, {"cropcubes:product": product}
-    )
+    write_metrics(output, {"product": product, **metrics, **about})
+    sweep(output)
+    write_item(output, store, list(cogs.values()), job.plan.period, {"cropcubes:product": product})
 
 
 def _imagery_metrics(job: Job) -> dict[str, Any]:

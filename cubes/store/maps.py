@@ -1,5 +1,6 @@
 """A georeferenced Zarr store that many processes fill, each writing whole chunks."""
 
+import itertools
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,10 +15,11 @@ from odc.geo.geobox import GeoBox
 from pydantic import Field
 
 from cubes.cube.imagery import grid_coords
-from cubes.files.storage import Location
+from cubes.files.storage import Location, announce, watching
 from cubes.geometry import crs_of
 from cubes.settings import Settings
 from cubes.store.layers import Layer
+from cubes.store.objects import ObjectStore
 from cubes.version import __version__
 
 FORMAT_VERSION = 1
@@ -87,12 +89,14 @@ class MapStore:
             "safe_chunks": False,
         }
         self.location.remove()
-        self.location.attempt(
-            "write",
-            lambda: template.to_zarr(
-                self._store(), mode="w", compute=False, encoding=encoding, **options
-            ),
-        )
+        with watching(None):
+            self.location.attempt(
+                "write",
+                lambda: template.to_zarr(
+                    self._store(), mode="w", compute=False, encoding=encoding, **options
+                ),
+            )
+        announce([self.location / name for name in self.location.files()])
 
     def write(self, name: str, window: Window, values: np.ndarray) -> None:
         """Store a layer's `values` in a window of whole chunks, which no other writer shares."""
@@ -101,7 +105,12 @@ class MapStore:
                 raise ValueError(f"{window} does not consist of whole chunks of {self.chunk}.")
         shape = (*self.shape(self.layer(name)), *(part.stop - part.start for part in window))
         stack = values.reshape(shape)
-        self.location.attempt("write", lambda: self._array(name).__setitem__((..., *window), stack))
+        array = self.location.attempt("write", lambda: self._array(name))
+        chunks = (range(part.start // self.chunk, -(-part.stop // self.chunk)) for part in window)
+        indices = itertools.product(*map(range, shape[:-2]), *chunks)
+        announce([self.location / name / array.metadata.encode_chunk_key(i) for i in indices])
+        with watching(None):
+            self.location.attempt("write", lambda: array.__setitem__((..., *window), stack))
 
     def read(self, name: str, window: Window, index: tuple[int, ...] = ()) -> np.ndarray:
         """A layer's stored numbers in a window; nodata where that reaches beyond the grid."""
@@ -122,14 +131,20 @@ class MapStore:
 
         self.location.attempt("write", consolidate)
 
+    def is_finished(self) -> bool:
+        return (self.location / (".zmetadata" if self.zarr_format == 2 else "zarr.json")).exists()
+
     def _store(self) -> Any:
         if self.location.is_local:
             return zarr.storage.LocalStore(self.location.url)
-        options = {"use_listings_cache": False}
-        return zarr.storage.FsspecStore.from_url(self.location.url, storage_options=options)
+        return ObjectStore(self.location)
 
     def _array(self, name: str) -> Any:
-        return zarr.open_array(self._store(), path=name, mode="r+", zarr_format=self.zarr_format)
+        array = zarr.open_array(self._store(), path=name, mode="r+", zarr_format=self.zarr_format)
+        # Empty chunks are stored too, so that a missing one is known to have been lost.
+        return zarr.Array(
+            zarr.AsyncArray(array.metadata, array.store_path, {"write_empty_chunks": True})
+        )
 
     def _coords(self) -> dict[str, Any]:
         coords = grid_coords(self.grid)

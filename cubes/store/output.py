@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,8 @@ from cubes.seasons import parse_time
 from cubes.store.cogs import list_cogs, write_cog
 from cubes.store.layers import Layer
 from cubes.store.maps import Formats, MapStore
-from cubes.store.record import clear, refuse_occupied
+from cubes.store.ownership import claim, clear, keeping_ledger, refuse_foreign, refuse_occupied
+from cubes.store.record import Record
 from cubes.store.stac import write_item
 
 METRICS_VERSION = 1
@@ -56,28 +58,41 @@ def write(
     described = [_layer(name, array) for name, array in arrays.items()]
     axes = {dim: layers[dim].values for layer in described for dim in layer.dims}
     store = MapStore(folder / "map.zarr", grid, described, axes, _CHUNK, formats.zarr)
-    if not overwrite:
+    record = Record(folder)
+    refuse_foreign(folder)
+    if not overwrite and not (record.is_claimed() and record.header() is None):
         refuse_occupied(folder)
+    attrs = {key: layers.attrs[key] for key in ["time_range"] if key in layers.attrs}
+    period = parse_time(attrs["time_range"]) if attrs else None
+    _replace_map(folder, store, arrays, attrs)
+    cogs = list_cogs(store, formats.cog_size)
+    with keeping_ledger(folder):
+        for cog in cogs:
+            write_cog(store, cog, folder / "cog")
+        if model is not None:
+            model.save((folder / "models").url)
+            write_metrics(folder, {"validation": model.metrics})
+    write_item(folder, store, cogs, period, {})
+    record.folder.remove()
 
-    # The new map may be computed from the old one, and the old one is worth keeping if it fails.
-    staged = MapStore(folder / "map.new.zarr", grid, described, axes, _CHUNK, formats.zarr)
+
+def _replace_map(
+    folder: Location, store: MapStore, arrays: Mapping[str, xr.DataArray], attrs: Mapping[str, Any]
+) -> None:
+    """The new map may be computed from the old one, which is worth keeping if that fails."""
+    work = folder / "work"
+    staged = replace(store, location=work / "staged.zarr")
+    scratch = staged.location if work.names() else work
+    claim(folder)
     try:
-        staged.create({key: layers.attrs[key] for key in ["time_range"] if key in layers.attrs})
+        staged.create(attrs)
         _fill(staged, arrays)
     except BaseException:
-        staged.location.remove()
+        scratch.remove()
         raise
-    clear(folder)
+    clear(folder, spare=[staged.location.name])
     staged.location.move(store.location)
     store.finish({})
-    cogs = list_cogs(store, formats.cog_size)
-    for cog in cogs:
-        write_cog(store, cog, folder / "cog")
-    if model is not None:
-        model.save((folder / "models").url)
-        write_metrics(folder, {"validation": model.metrics})
-    period = parse_time(layers.attrs["time_range"]) if "time_range" in layers.attrs else None
-    write_item(folder, store, cogs, period, {})
 
 
 def write_metrics(folder: Location, metrics: Mapping[str, Any]) -> None:

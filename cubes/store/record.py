@@ -5,45 +5,17 @@ record at once, on a disk or in a bucket, without locks.
 """
 
 import hashlib
-from collections.abc import Collection, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from cubes.errors import InputError, check_format, listing
+from cubes.errors import InputError, check_format
 from cubes.files.storage import Location
+from cubes.store import ownership
+from cubes.store.ownership import refuse_occupied as refuse_occupied
 from cubes.store.stac import ITEM
 
 FORMAT_VERSION = 1
-
-_CLAIM = "README.txt"
-
-OWN_NAMES = (
-    *(ITEM, "map.zarr", "cog", "models", "metrics.json", "report.html", "recipe.yaml"),
-    *("tables", "work"),
-)
-"""All that a run writes in its folder, in the order of deletion: the item first."""
-
-
-def refuse_occupied(folder: Location) -> None:
-    """Stop if writing a map to `folder` would replace anything."""
-    if folder.is_local and folder.exists() and not folder.is_folder():
-        raise InputError(f"The output {folder} is a file. Name a folder.")
-    present = set(folder.names()) & set(OWN_NAMES)
-    if taken := sorted(name for name in present if name != "work" or (folder / name).names()):
-        raise InputError(
-            f"{folder} already holds {listing(taken)}. Choose another output, or replace them "
-            "with --overwrite (`overwrite=True` in Python)."
-        )
-
-
-def clear(folder: Location) -> None:
-    """Delete what a run writes in `folder`, and nothing else."""
-    (folder / ITEM).remove()
-    # If this is interrupted, what is left must not pass for finished work.
-    (folder / "work" / "run.json").remove()
-    for name in OWN_NAMES:
-        (folder / name).remove()
 
 
 @dataclass(frozen=True)
@@ -58,27 +30,34 @@ class Record:
 
     def header(self) -> dict[str, Any] | None:
         """What `begin` wrote; None if no run has begun here."""
+        if self.output.is_local and not self.folder.is_folder():
+            return None
         try:
             header = (self.folder / "run.json").read_json()
+            version = header["format_version"]
         except FileNotFoundError:
             return None
-        check_format(header["format_version"], FORMAT_VERSION, f"The run in {self.output}")
+        except (ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{self.folder / 'run.json'} is not the record of a run. Choose another output, "
+                "or start afresh with --overwrite."
+            ) from None
+        check_format(version, FORMAT_VERSION, f"The run in {self.output}")
         return header
 
-    def claim(self) -> None:
-        """Mark the folder as a run's, so that one killed before `begin` can simply start again."""
-        (self.folder / _CLAIM).write_bytes(
-            b"Working files of a cropcubes run; it resumes from them.\n"
-        )
-
     def is_claimed(self) -> bool:
-        return (self.folder / _CLAIM).exists() and not self.is_published()
+        """Whether the folder holds an unfinished output."""
+        return ownership.is_claimed(self.output) and not self.is_published()
 
     def begin(self, header: Mapping[str, Any]) -> None:
         (self.folder / "run.json").write_json({"format_version": FORMAT_VERSION, **header}, 1)
 
     def is_published(self) -> bool:
         return (self.output / ITEM).exists()
+
+    def unpublish(self) -> None:
+        """Stop the output from passing for finished, before any of it changes."""
+        (self.output / ITEM).remove()
 
     def announce(self, stage: str, position: int, units: int) -> None:
         """Note how many units a stage has, for `progress`."""
@@ -91,11 +70,31 @@ class Record:
 
     def results(self, stage: str, keys: Collection[str]) -> dict[str, Any]:
         """What finished units returned, by key."""
-        return _read_all(self.folder / "done" / stage, keys)
+        entries = _read_all(self.folder / "done" / stage, keys)
+        return {key: entry["result"] for key, entry in entries.items()}
 
-    def finish(self, stage: str, key: str, result: Any) -> None:
-        """Mark a unit finished. All that it wrote must be stored by now."""
-        (self.folder / "done" / stage / f"{key}.json").write_json(result)
+    def audit(self, stage: str, keys: Collection[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The results of finished units: those whose files are all there, and the others."""
+        entries = _read_all(self.folder / "done" / stage, keys)
+        gone = self.missing(file for entry in entries.values() for file in entry["files"])
+        intact: dict[str, Any] = {}
+        lost: dict[str, Any] = {}
+        for key, entry in entries.items():
+            (intact if gone.isdisjoint(entry["files"]) else lost)[key] = entry["result"]
+        return intact, lost
+
+    def missing(self, files: Iterable[str]) -> set[str]:
+        """Which of these paths in the output do not exist. Lists each folder once."""
+        wanted = set(files)
+        folders = list({file.rpartition("/")[0] for file in wanted})
+        for folder, names in zip(folders, self.output.map(Location.names, folders), strict=True):
+            wanted.difference_update(f"{folder}/{name}" if folder else name for name in names)
+        return wanted
+
+    def finish(self, stage: str, key: str, result: Any, files: Iterable[str] = ()) -> None:
+        """Mark a unit finished. The `files` that it wrote in the output must be stored by now."""
+        entry = {"result": result, "files": sorted(files)}
+        (self.folder / "done" / stage / f"{key}.json").write_json(entry)
 
     def forget(self, stage: str, key: str) -> None:
         (self.folder / "done" / stage / f"{key}.json").remove()
@@ -103,17 +102,26 @@ class Record:
     def forget_stage(self, stage: str) -> None:
         (self.folder / "done" / stage).remove()
 
+    def stages(self) -> list[str]:
+        """The stages that have finished units."""
+        return (self.folder / "done").names()
+
     def fail(self, stage: str, key: str, reason: str) -> None:
         (self.folder / "failed" / stage / f"{key}.json").write_json(reason)
 
     def progress(self) -> dict[str, dict[str, Any]]:
-        """For each stage reached, its `units`, how many are `finished`, and why others `failed`."""
+        """For each stage reached its `units`, how many are `finished` or `lost`, and failures."""
         stages = _read_all(self.folder / "stages", _keys(self.folder / "stages"))
         progress = {}
         for stage, entry in sorted(stages.items(), key=lambda pair: pair[1]["position"]):
-            done, failures = self.finished(stage), self.folder / "failed" / stage
-            failed = _read_all(failures, [key for key in _keys(failures) if key not in done])
-            progress[stage] = {"units": entry["units"], "finished": len(done), "failed": failed}
+            done, lost = self.audit(stage, self.finished(stage))
+            failures = self.folder / "failed" / stage
+            progress[stage] = {
+                "units": entry["units"],
+                "finished": len(done),
+                "lost": len(lost),
+                "failed": _read_all(failures, [key for key in _keys(failures) if key not in done]),
+            }
         return progress
 
     def warn(self, message: str) -> None:
@@ -130,8 +138,5 @@ def _keys(folder: Location) -> list[str]:
 
 
 def _read_all(folder: Location, keys: Collection[str]) -> dict[str, Any]:
-    files = (folder / f"{key}.json" for key in keys)
-    if folder.is_local:
-        return dict(zip(keys, map(Location.read_json, files), strict=True))
-    with ThreadPoolExecutor(16) as pool:
-        return dict(zip(keys, pool.map(Location.read_json, files), strict=True))
+    entries = folder.map(Location.read_json, (f"{key}.json" for key in keys))
+    return dict(zip(keys, entries, strict=True))
