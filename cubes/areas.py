@@ -57,16 +57,21 @@ def _file(path: Any, options: Mapping[str, Any]) -> shapely.Geometry:
     shapes, _ = repair(table.rows.geometry, table.source)
     parts = shapes.explode().explode()  # Twice, for a collection of multi-part shapes.
     polygons = parts[shapely.area(parts.values) > 0]
-    if len(polygons) and (others := len(shapes) - polygons.index.nunique()):
+    if polygons.empty:
+        raise InputError(
+            f"The area file {table.source} encloses nothing. Give polygons, not points or lines."
+        )
+    if others := len(shapes) - polygons.index.nunique():
         log.warning("%s: left out %d shapes that are not polygons.", table.source, others)
     return _union(polygons, f"The area file {table.source}")
 
 
 def _geojson(area: Mapping[str, Any]) -> shapely.Geometry:
+    from cubes.files.geojson import MALFORMED, shape_of
+
     try:
-        features = area.get("features", [area])
-        parts = [shapely.geometry.shape(feature.get("geometry", feature)) for feature in features]
-    except (shapely.errors.ShapelyError, AttributeError, LookupError, TypeError, ValueError):
+        parts = [shape_of(feature) for feature in area.get("features", [area])]
+    except MALFORMED:
         raise InputError("The area has keys, but is not GeoJSON and has no `path`.") from None
     return shapely.union_all(shapely.make_valid(parts))
 

@@ -14,6 +14,7 @@ import shapely
 from pydantic import BeforeValidator, Field
 
 from cubes.errors import InputError, listing, suggest
+from cubes.files.geojson import MALFORMED, declared_crs, shape_of
 from cubes.files.numbers import as_text, bad_cell, parse_degrees
 from cubes.files.tables import Table, TableFormat
 from cubes.geometry import LONLAT, crs_name, same_crs
@@ -112,10 +113,11 @@ def _shapes(column: pd.Series, source: str) -> tuple[np.ndarray, str | None]:
     for n in np.flatnonzero(column.notna()):
         try:
             shapes[n], system = _shape(cell := column.iloc[n])
-        except (shapely.errors.ShapelyError, ValueError, LookupError, TypeError, AttributeError):
+        except MALFORMED:
             problem = "is not WKT or GeoJSON. Correct it, or name other `coordinates`."
             raise bad_cell(column, cell, source, problem) from None
-        systems.add(system)
+        if not (shapes[n] is None or shapes[n].is_empty):
+            systems.add(system)
     if len(systems) > 1:
         named = listing(sorted(system or "none" for system in systems))
         raise InputError(f"{source} mixes coordinate systems ({named}). Export it in one.")
@@ -128,8 +130,7 @@ def _shape(cell: str | bytes) -> tuple[shapely.Geometry, str | None]:
         return shape, f"EPSG:{srid}" if (srid := shapely.get_srid(shape)) else None
     if cell.startswith("{"):
         document = json.loads(cell)
-        system = document["crs"]["properties"]["name"] if document.get("crs") else None
-        return shapely.geometry.shape(document.get("geometry", document)), system
+        return shape_of(document), declared_crs(document)
     match = re.match(r"SRID=(\d+);", cell, re.IGNORECASE)
     shape = shapely.from_wkt(cell[match.end() if match else 0 :], on_invalid="fix")
     if shape is None:

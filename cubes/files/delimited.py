@@ -95,7 +95,9 @@ def _parse_fast(
         pyarrow.csv.ReadOptions(
             column_names=names, skip_rows_after_names=start + 1, block_size=_BLOCK
         ),
-        pyarrow.csv.ParseOptions(separator, newlines_in_values=True, ignore_empty_lines=False),
+        pyarrow.csv.ParseOptions(
+            delimiter=separator, newlines_in_values=True, ignore_empty_lines=False
+        ),
         pyarrow.csv.ConvertOptions(
             column_types=dict.fromkeys(names, pa.string()), include_columns=kept
         ),

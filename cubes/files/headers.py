@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from statistics import median_high
 
 import pandas as pd
 
@@ -52,7 +53,7 @@ def header_row(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> int | 
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
     if not any(filled):
         return None
-    usual = Counter(count for count in reversed(filled) if count).most_common(1)[0][0]
+    usual = median_high(count for count in filled if count)
     full = [n for n, count in enumerate(filled) if count >= max(min(2, usual), 0.6 * usual)]
     named = [n for n in full[:30] if names_any(rows[n], expected)]
     # A note such as "Crop, maize" may stand above the header, but is narrower.

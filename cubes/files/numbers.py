@@ -22,6 +22,7 @@ _SPELLINGS = {
     )
     for mark, other in (".,", ",.")
 }
+_ASCII = {0x2212: "-"} | {0xFEE0 + code: chr(code) for code in range(33, 127)}  # Full-width forms.
 _GAPS = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
 _DEGREES = re.compile(
     r"([NSEW]?)\s*(-?)([\d.]+)\s*[°º:d ]?\s*(?:(?<![\d.])([\d.]+)\s*['\u2032\u2019: ]?\s*)?"
@@ -68,7 +69,7 @@ def parse_numbers(
             return _cast(column, pa.float64()).astype("float64")
     text = as_text(column)
     codes, distinct = pd.factorize(text)
-    plain = [_GAPS.sub("", value).replace("\u2212", "-") for value in distinct]
+    plain = [_GAPS.sub("", value).translate(_ASCII) for value in distinct]
     shown = {decimal} if decimal else marks_shown(plain)
     values = np.full(len(plain) + 1, np.nan)  # The last serves the missing, whose code is -1.
     for n, value in enumerate(plain):
@@ -123,7 +124,7 @@ def parse_degrees(column: pd.Series, source: str, hemispheres: str) -> pd.Series
 
 
 def _degrees(text: str, hemispheres: str) -> float | None:
-    match = _DEGREES.fullmatch(text[:60].replace(",", ".").replace("\u2212", "-"))
+    match = _DEGREES.fullmatch(text[:60].translate(_ASCII).replace(",", "."))
     if not match or (side := match[1] + match[6]) not in ("", *hemispheres):
         return None
     try:

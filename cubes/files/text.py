@@ -5,8 +5,6 @@ import logging
 import re
 import unicodedata
 
-import charset_normalizer
-
 from cubes.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -26,7 +24,18 @@ _ALPHABETS = {  # A few accents are too little for statistics, but they come fro
     "mac_roman": _WESTERN,
     "cp850": _WESTERN,
 }
-_OTHER_SCRIPTS = ["cp1251", "gb18030", "cp932", "cp949", "big5", "cp1253", "cp1256", "cp874"]
+_COMMONEST_LETTERS = {  # They make up over half of any text in the script.
+    "cp1251": "оеаинтсрвлкі",
+    "cp1253": "αάοόιίετσνηρ",
+    "cp1256": "اليمونرتبة",
+    "cp874": "านรอกเงมยว่้",
+}
+_COMMON_CHARACTERS = {  # Each standard has a block of everyday ones. The narrowest comes first.
+    "cp949": rb"[\xb0-\xc8][\xa1-\xfe]",
+    "gb18030": rb"[\xb0-\xd7][\xa1-\xfe]",
+    "cp932": rb"[\x81-\x83\x88-\x98].",
+    "big5": rb"[\xa4-\xc6].",
+}
 _SIGNS = "°º²€£§©µ×\u00a0\u2013\u2014\u2018\u2019“”„«»…"  # noqa: RUF001
 _FOREIGN_WORD = re.compile(rb"(?<![A-Za-z])[A-Za-z]*[\x80-\xff][\x40-\x7b\x7d-\xff]*")
 _BLOCK = 2**24
@@ -72,8 +81,9 @@ def guess_encoding(content: bytes, source: str) -> str:
     if is_utf8(content):
         return "utf-8"
     words = list(dict.fromkeys(_FOREIGN_WORD.findall(content)))[:2000]
-    if any(len(word) > 4 and re.search(b"[a-z]{2}", word) and is_utf8(word) for word in words):
-        raise InputError(f"{source} mixes UTF-8 with another `encoding`. Save all of it as UTF-8.")
+    if any(re.search(rb"[A-Za-z][\xc3-\xc5]", word) and is_utf8(word) for word in words):
+        line = content.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
+        raise InputError(f"{source} is UTF-8, but line {line} is not. Retype that line's accents.")
     sample, shown = b" ".join(words), b", ".join(words[:3])
     if encoding := _latin_page(sample) or _other_page(sample):
         log.warning(
@@ -83,7 +93,7 @@ def guess_encoding(content: bytes, source: str) -> str:
         return encoding
     readings = (
         f"{page} gives {shown.decode(page)[:30]!r}"
-        for page in ("cp1252", *_OTHER_SCRIPTS)
+        for page in ("cp1252", *_COMMONEST_LETTERS, *_COMMON_CHARACTERS)
         if _read(sample, page)
     )
     raise InputError(
@@ -115,25 +125,34 @@ def _latin_page(sample: bytes) -> str | None:
 
 
 def _other_page(sample: bytes) -> str | None:
-    """The one code page in which the sample is common letters of one script, if there is one."""
-    fitting = [page for page in _OTHER_SCRIPTS if _is_ordinary(_read(sample, page), page)]
-    if len(fitting) < 2:
-        return next(iter(fitting), None)
-    best = charset_normalizer.from_bytes(sample, cp_isolation=fitting).best()
-    return best.encoding if best is not None and best.coherence > 0.5 else None
+    """The code page in which the sample is the everyday letters of one script, if there is one."""
+    shares = {page: _share_of_commonest(sample, page) for page in _COMMONEST_LETTERS}
+    second, best = sorted(shares.values())[-2:]
+    fitting = [page for page in _COMMON_CHARACTERS if _is_everyday(sample, page)]
+    if best >= max(0.5, second + 0.15) and not fitting:
+        return max(shares, key=shares.__getitem__)
+    # A few characters fall into a narrower block by chance.
+    needed = 4 if len(fitting) == 1 else 8
+    if fitting and len(set(_letters(_read(sample, fitting[0])))) >= needed:
+        return fitting[0]
+    return None
 
 
-def _is_ordinary(text: str, page: str) -> bool:
-    letters = [c for c in text if not c.isascii() and c not in _SIGNS]
-    if not letters or any(unicodedata.category(c)[0] not in "LM" for c in letters):
-        return False
-    if re.search("[\uff61-\uff9f]", text):  # Half-width kana is how cp932 shows foreign bytes.
-        return False
-    if page in ("cp1251", "cp1253", "cp1256", "cp874"):
-        scripts = {unicodedata.name(c).split()[0] for c in letters}
-        cased = all(w[1:] == w[1:].lower() or w.isupper() for w in text.split())
-        return cased and len(scripts) == 1 and not re.search(r"[A-Za-z][^\0-\x7f]", text)
-    # These standards put their everyday characters in one range of first bytes.
-    common = {"gb18030": (0xB0, 0xD7), "cp932": (0x81, 0x98), "cp949": (0xB0, 0xC8)}
-    first, last = common.get(page, (0xA4, 0xC6))
-    return sum(first <= c.encode(page)[0] <= last for c in letters) >= 0.85 * len(letters)
+def _letters(text: str) -> list[str]:
+    return [c for c in text if not c.isascii() and c not in _SIGNS]
+
+
+def _share_of_commonest(sample: bytes, page: str) -> float:
+    text = _read(sample, page)
+    letters = _letters(text.lower())
+    if len(letters) < 8 or any(unicodedata.category(c)[0] not in "LM" for c in letters):
+        return 0
+    if not all(word[1:] == word[1:].lower() or word.isupper() for word in text.split()):
+        return 0
+    return sum(c in _COMMONEST_LETTERS[page] for c in letters) / len(letters)
+
+
+def _is_everyday(sample: bytes, page: str) -> bool:
+    letters = _letters(_read(sample, page))
+    common = sum(bool(re.fullmatch(_COMMON_CHARACTERS[page], c.encode(page))) for c in letters)
+    return common > (0.99 if page == "cp949" else 0.8) * len(letters)

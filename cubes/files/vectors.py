@@ -1,6 +1,5 @@
 """Points and polygons from users' files."""
 
-import json
 import logging
 import os
 import re
@@ -20,6 +19,7 @@ import shapely
 
 from cubes.errors import InputError
 from cubes.files.coordinates import COORDINATE_NAMES, VectorFormat, placed, with_geometry
+from cubes.files.geojson import read_geojson
 from cubes.files.storage import Location, existing
 from cubes.files.tables import (
     PARQUET_SUFFIXES,
@@ -28,7 +28,7 @@ from cubes.files.tables import (
     Table,
     read_local_table,
 )
-from cubes.files.text import decode, guess_encoding
+from cubes.files.text import guess_encoding
 from cubes.files.workbooks import choose_layer
 
 log = logging.getLogger(__name__)
@@ -92,7 +92,7 @@ def _read(path: Path, source: str, format: VectorFormat, expected: Sequence[str]
     if format.coordinates:
         raise InputError(f"{source} has its own geometries. Remove `coordinates`.")
     try:
-        frame = gpd.read_parquet(path) if suffix in _TABLES else _features(path, source, format)
+        frame = _features(path, source, format)
     except InputError:
         raise
     except (RuntimeError, ValueError, OSError, shapely.errors.ShapelyError) as error:
@@ -137,48 +137,28 @@ def _is_geoparquet(path: Path) -> bool:
 
 def _features(path: Path, source: str, format: VectorFormat) -> gpd.GeoDataFrame:
     suffix = path.suffix.lower()
-    data: Path | bytes = path
-    options = {}
+    if suffix in PARQUET_SUFFIXES:
+        return gpd.read_parquet(path)
     if suffix in (".geojson", ".json"):
-        data, options = _geojson(path, source, format.encoding), {"DATE_AS_STRING": "YES"}
-    elif suffix == ".shp" and (encoding := _dbf_encoding(path, source, format.encoding)):
-        options = {"encoding": encoding}
+        return read_geojson(path.read_bytes(), source, format.encoding)
+    encoding = _inspect_shapefile(path, source, format.encoding) if suffix == ".shp" else None
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Non closed ring|Measured|.*open option|Could not parse")
-        layers = [name for name, kind in pyogrio.list_layers(data) if kind is not None]
+        warnings.filterwarnings("ignore", "Non closed ring|Measured")
+        layers = [name for name, kind in pyogrio.list_layers(path) if kind is not None]
         if len(layers) > 1:
-            layers = [name for name in layers if pyogrio.read_info(data, layer=name)["features"]]
+            layers = [name for name in layers if pyogrio.read_info(path, layer=name)["features"]]
         layer = choose_layer(layers, format.layer, source, "layer")
-        return pyogrio.read_dataframe(data, layer=layer, on_invalid="fix", **options)
+        return pyogrio.read_dataframe(path, layer=layer, encoding=encoding, on_invalid="fix")
 
 
-def _geojson(path: Path, source: str, encoding: str | None) -> bytes:
-    """The file as strict UTF-8, since GDAL's own complaints name no line."""
-    text = decode(path.read_bytes(), source, encoding)
-    try:
-        document = json.loads(text)
-    except json.JSONDecodeError as error:
-        raise InputError(
-            f"{source}, line {error.lineno}, column {error.colno}, is not JSON ({error.msg}). "
-            "Correct it, or export the file again."
-        ) from None
-    if isinstance(document, list):
-        document = {"type": "FeatureCollection", "features": document}
-    if not isinstance(document, dict):
-        raise InputError(f"{source} is not GeoJSON. Export it as a FeatureCollection.")
-    features = document.get("features")
-    for number, feature in enumerate(features if isinstance(features, list) else [], 1):
-        if not isinstance(feature, dict):  # GDAL would skip it without a word.
-            raise InputError(f"{source}, feature {number}, is not a GeoJSON Feature. Remove it.")
-    # GDAL tells the format from the first bytes.
-    return json.dumps({"type": document.get("type")} | document).encode()
-
-
-def _dbf_encoding(path: Path, source: str, encoding: str | None) -> str | None:
-    """The encoding of a shapefile's attributes; None where it declares one."""
+def _inspect_shapefile(path: Path, source: str, encoding: str | None) -> str | None:
+    """Check a shapefile's parts, and find its encoding; None where it declares one."""
     parts = {file.suffix.lower(): file for file in path.parent.iterdir() if file.stem == path.stem}
     if ".shx" not in parts:
         raise InputError(f"{source} lacks its .shx file. Keep all of a shapefile's parts together.")
+    with path.open("rb") as file:  # GDAL would give the lost shapes as empty ones.
+        if path.stat().st_size < 2 * int.from_bytes(file.read(28)[24:], "big"):
+            raise InputError(f"{source} is cut short. Copy or export it again.")
     if encoding or ".cpg" in parts or ".dbf" not in parts:
         return encoding
     content = parts[".dbf"].read_bytes()

@@ -1,5 +1,6 @@
 """A sheet of an Excel workbook as columns of text."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,8 +9,10 @@ import pandas as pd
 import pyarrow as pa
 
 from cubes.errors import InputError, listing, suggest
-from cubes.files.headers import HEADER_ROWS, column_names, header_row
+from cubes.files.headers import HEADER_ROWS, column_names, header_row, names_any
 from cubes.files.numbers import is_ambiguous
+
+log = logging.getLogger(__name__)
 
 
 def choose_layer(names: Sequence[str], layer: str | None, source: str, kind: str) -> str:
@@ -41,12 +44,26 @@ def read_sheet(
             "password, or as CSV."
         ) from None
     used = [name for name, sheet in sheets.items() if not sheet.empty]
+    if layer is None and len(used) > 1:
+        fitting = [name for name in used if _has_columns(sheets[name], expected)]
+        if len(fitting) == 1:
+            log.warning(
+                "%s: reading %r, the only one of its sheets with the usual columns. "
+                "`layer` names another.",
+                *(source, layer := fitting[0]),
+            )
     cells = sheets[choose_layer(used, layer, source, "sheet")].map(_text)
     start = header_row(cells.head(HEADER_ROWS).to_numpy().tolist(), expected)
     if start is None:
         raise InputError(f"{source} has no header in its first {HEADER_ROWS} rows. Move it up.")
     columns = [pa.array(cells[name].iloc[start + 1 :], pa.string()) for name in cells]
     return pa.table(columns, column_names(cells.iloc[start].tolist())), start + 2
+
+
+def _has_columns(sheet: pd.DataFrame, expected: Sequence[str]) -> bool:
+    rows = sheet.head(HEADER_ROWS).map(_text).to_numpy().tolist()
+    start = header_row(rows, expected)
+    return start is not None and names_any(rows[start], expected)
 
 
 def _text(cell: Any) -> str:

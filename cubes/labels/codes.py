@@ -38,6 +38,7 @@ def read_codes(legend: Any) -> dict[int, str]:
     Several codes may share a name, which merges them. A table that leaves something open is
     given as `{"path": ..., "encoding": ...}`.
     """
+    legend = dict(legend) if isinstance(legend, TableFormat) else legend
     if isinstance(legend, Mapping) and "path" not in legend:
         source = "The legend"
         pairs = [(_whole_number(code, source), name) for code, name in legend.items()]

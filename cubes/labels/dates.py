@@ -11,7 +11,7 @@ from cubes.seasons import Period, season
 _NAMES = {
     "from": ("from", "start_date", "from_date", "date_from"),
     "to": ("to", "end_date", "to_date", "date_to"),
-    "date": ("date", "observation_date", "survey_date", "datum", "fecha"),
+    "date": ("date", "observation_date", "survey_date", "fecha"),
     "year": ("year", "crop_year", "jahr", "jaar", "année", "año", "ano"),
 }
 

@@ -75,8 +75,7 @@ def _time(time: Any) -> str:
 
 def _legend(legend: Any, info: ValidationInfo) -> Any:
     if isinstance(legend, Mapping) and "path" in legend:
-        options = TableFormat.parse({key: legend[key] for key in legend if key != "path"})
-        return {"path": _input_file(legend["path"], info), **options.model_dump(exclude_none=True)}
+        return LegendFile.parse(legend, context=info.context)
     if legend is None or isinstance(legend, Mapping) or legend in SHIPPED_LEGENDS:
         return legend
     return _input_file(legend, info)
@@ -93,6 +92,12 @@ Time = Annotated[str, PlainValidator(_time)]
 
 class AreaFile(VectorFormat):
     """An area's file, with what it leaves open."""
+
+    path: InputPath
+
+
+class LegendFile(TableFormat):
+    """A legend's file, with what it leaves open."""
 
     path: InputPath
 
