@@ -21,7 +21,14 @@ def commands() -> None:
     """Crop and vegetation maps from satellite catalogs."""
 
 
-for _command in (making.init, making.run, making.demo, indexing.index, inspecting.plan, inspecting.status):
+for _command in (
+    making.init,
+    making.run,
+    making.demo,
+    indexing.index,
+    inspecting.plan,
+    inspecting.status,
+):
     commands.add_command(_command)
 
 
