@@ -9,6 +9,7 @@ import numpy as np
 
 OFFSET = -0.1
 DOUBTFUL = "doubtful"
+INCONCLUSIVE = "dark-pixels-inconclusive"
 
 RULES = {
     "removed-by-provider": "none: the provider has already subtracted it",
@@ -18,7 +19,7 @@ RULES = {
     DOUBTFUL: "the item cannot be trusted, so its darkest pixels decide when it is first read",
     "dark-pixels-removed": "none: the darkest pixels lie far below 1000",
     "dark-pixels-present": "-0.1: the darkest pixels lie just above 1000",
-    "dark-pixels-inconclusive": "-0.1, as ESA ships it: the scene has no dark pixels to check",
+    INCONCLUSIVE: "-0.1, as ESA ships it: the scene has no dark pixels to check",
 }
 
 
@@ -51,14 +52,21 @@ def decide_offset(
     return OFFSET, DOUBTFUL if version is None else "new-baseline"
 
 
-def offset_from_pixels(bands: list[np.ndarray]) -> tuple[float, str]:
-    """Decide from a whole scene's stored numbers in bands where water and leaves are dark."""
+def offset_from_pixels(
+    bands: list[np.ndarray], classes: np.ndarray | None = None
+) -> tuple[float, str]:
+    """Decide from a whole scene's stored numbers in bands where water and leaves are dark.
+
+    `classes` is its scene classification, if it has one.
+    """
     seen = [band[band > 0] for band in bands]
     darkest = min((np.percentile(band, 0.5) for band in seen if band.size), default=np.inf)
     # With the offset in place 850 is a reflectance of -0.015, which correction errors rarely reach.
     if darkest < 850:
         return 0.0, "dark-pixels-removed"
-    return OFFSET, "dark-pixels-present" if darkest < 1700 else "dark-pixels-inconclusive"
+    # Snow, haze and bare ground without the offset look like leaves and water with it.
+    has_dark = classes is None or np.isin(classes, (4, 6)).sum() > np.count_nonzero(classes) / 50
+    return OFFSET, "dark-pixels-present" if has_dark and darkest < 1700 else INCONCLUSIVE
 
 
 def datastrip_start(properties: Mapping[str, Any]) -> datetime | None:

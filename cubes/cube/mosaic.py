@@ -66,7 +66,10 @@ class Mosaicker:
     def _clear_parts(
         self, scene: Scene, grid: GeoBox, taken: Mapping[str, np.ndarray], wanted: np.ndarray | None
     ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-        scene = settle_offset(scene, self.reader)
+        if scene.offset_rule == sentinel2.DOUBTFUL:  # A run has settled these in its plan.
+            scene = settle_offset(scene, self.reader)
+            if scene.offset_rule == sentinel2.INCONCLUSIVE:
+                _warn_of_offset(scene.id)
         groups = defaultdict(list)  # Day and night temperatures each have their own quality.
         for name in self.packing:
             if name in scene.bands:
@@ -127,14 +130,27 @@ def settle_offset(scene: Scene, reader: Reader) -> Scene:
     if scene.offset_rule != sentinel2.DOUBTFUL:
         return scene
     dark = tuple(scene.bands[name] for name in DARK_BANDS if name in scene.bands)
+    dark = dark or tuple(scene.bands.values())
     with naming(scene, "the offset"):
-        offset, rule = _offset_of(scene.id, dark or tuple(scene.bands.values()), reader)
+        offset, rule = _offset_of(scene.id, dark, scene.quality.get("scl"), reader)
     bands = {name: asset._replace(offset=offset) for name, asset in scene.bands.items()}
     return replace(scene, bands=bands, offset_rule=rule)
 
 
 @lru_cache(maxsize=4096)
-def _offset_of(scene_id: str, assets: tuple[Asset, ...], reader: Reader) -> tuple[float, str]:
-    offset, rule = sentinel2.offset_from_pixels([reader.overview(asset) for asset in assets])
+def _offset_of(
+    scene_id: str, assets: tuple[Asset, ...], scl: Asset | None, reader: Reader
+) -> tuple[float, str]:
+    classes = None if scl is None else reader.overview(scl)
+    offset, rule = sentinel2.offset_from_pixels(list(map(reader.overview, assets)), classes)
     log.info("Offset of %s: %s", scene_id, sentinel2.RULES[rule])
     return offset, rule
+
+
+@lru_cache(maxsize=4096)  # Once, rather than for every chunk.
+def _warn_of_offset(scene_id: str) -> None:
+    log.warning(
+        "The offset of %s could not be checked against dark pixels and may be wrong by 0.1. "
+        "The collection sentinel-2-c1-l2a leaves no doubt.",
+        scene_id,
+    )

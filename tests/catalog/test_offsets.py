@@ -1,6 +1,7 @@
 """Sentinel-2's offset, from recorded metadata through simulated pixels to a run's metrics."""
 
 import json
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,9 @@ import rasterio
 
 import cubes
 import pipelines
+from cubes.catalog import sentinel2
+from cubes.catalog.items import parse_item
+from cubes.cube.mosaic import DARK_BANDS
 from pipelines.demo.sentinel2 import write_catalog
 from tests.support.farm import open_map
 from tests.support.items import make_item, utm_grid
@@ -60,12 +64,38 @@ def test_report_1_a_declared_offset_is_not_taken_on_trust(shared, tmp_path, flag
 def test_an_item_of_the_older_bucket_that_has_lost_its_flag_is_doubted(shared):
     item = recorded(shared, LEGACY)
     del item["properties"][FLAG]
-    assert "cannot be trusted" in cubes.load([item]).attrs["offsets"]  # Lazy: nothing is opened.
+    assert parse_item(item).offset_rule == sentinel2.DOUBTFUL
 
 
 def test_a_doubt_is_settled_on_the_whole_scene_so_bright_chunks_agree(shared, tmp_path):
     item = scene(shared, tmp_path, LEGACY, 0, **{FLAG: False})
     np.testing.assert_allclose(red_of([item], chunks=1)[0], TRUE_RED / 1e4, rtol=1e-6)
+
+
+def test_a_doubtful_scene_of_snow_is_not_passed_off_as_checked(tmp_path, caplog):
+    properties = {"s2:processing_baseline": "04.00", FLAG: False}
+    red_of([make_item(tmp_path, "snowy", {"red": 1200, "scl": 11}, properties=properties)])
+    assert "offset of snowy could not be checked" in caplog.text
+
+
+@pytest.mark.slow
+def test_dark_pixels_of_real_scenes_give_the_right_offset_or_admit_doubt(shared):
+    verdicts = Counter()
+    for folder in (shared / "scenes").glob("belgium-*"):
+        for item in cubes.search(folder / "items.json"):
+            *bands, classes = (read(item.assets[key].href) for key in (*DARK_BANDS, "scl"))
+            for added, right in ((0, 0), (1000, -0.1)):
+                stored = [np.where(band > 0, band + added, 0) for band in bands]
+                offset, rule = sentinel2.offset_from_pixels(stored, classes)
+                verdicts["unsure" if rule == sentinel2.INCONCLUSIVE else offset == right] += 1
+    print(verdicts)
+    assert verdicts[False] == 0
+    assert verdicts[True] > 0.8 * verdicts.total()
+
+
+def read(path):
+    with rasterio.open(path) as file:
+        return file.read(1)
 
 
 def test_report_2_baselines_are_harmonised_before_they_are_mosaicked(tmp_path):
@@ -89,6 +119,7 @@ def restate(item, source, folder, change, properties):
     item["properties"] |= properties
 
 
+@pytest.mark.slow
 def test_every_case_gives_the_same_map_and_is_recorded_in_the_metrics(farm, tmp_path):
     items = list(map(dict, json.loads(farm.catalog.read_text())["features"]))
     usable = [item for item in items if item["properties"]["eo:cloud_cover"] < 50]
@@ -100,8 +131,7 @@ def test_every_case_gives_the_same_map_and_is_recorded_in_the_metrics(farm, tmp_
     }
     summer = sorted(usable, key=lambda item: abs(int(item["id"][14:16]) - 6))
     for item, (shift, properties) in zip(summer, cases.values(), strict=False):
-        shifted = lambda values, shift=shift: values - np.uint16(-shift)  # noqa: E731
-        restate(item, farm.catalog.parent, tmp_path, shifted, properties)
+        restate(item, farm.catalog.parent, tmp_path, lambda v, by=-shift: v - by, properties)
     for asset in (asset for item in items for asset in item["assets"].values()):
         asset["href"] = str(farm.catalog.parent / asset["href"])
     older = summer[-1] | {"id": summer[-1]["id"].replace("_0_", "_9_")}
@@ -116,6 +146,7 @@ def test_every_case_gives_the_same_map_and_is_recorded_in_the_metrics(farm, tmp_
     assert imagery["duplicates"] == {older["id"]: summer[-1]["id"]}
 
 
+@pytest.mark.slow
 def test_a_doubt_that_no_dark_pixel_settles_is_a_warning_in_the_metrics(farm, tmp_path):
     items = json.loads(farm.catalog.read_text())["features"]
     for asset in (asset for item in items for asset in item["assets"].values()):
