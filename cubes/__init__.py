@@ -11,6 +11,7 @@ from cubes.version import __version__
 
 if TYPE_CHECKING:
     from cubes.catalog.search import search
+    from cubes.cube.adopt import from_xarray
     from cubes.cube.load import load
     from cubes.features.composites import composites
     from cubes.features.harmonics import harmonics
@@ -31,6 +32,7 @@ __all__ = [
     "SearchError",
     "__version__",
     "composites",
+    "from_xarray",
     "harmonics",
     "load",
     "load_model",
@@ -47,6 +49,7 @@ _HOMES = {
     "INDICES": "features.indices",
     "Model": "models.model",
     "composites": "features.composites",
+    "from_xarray": "cube.adopt",
     "harmonics": "features.harmonics",
     "load": "cube.load",
     "load_model": "models.model",

@@ -111,7 +111,7 @@ def _outline(grids: frozenset[PixelGrid]) -> shapely.Geometry:
 
 def _asset(layer: Layer, crs: Mapping[str, str], folder: str) -> dict[str, Any]:
     raster, name = layer.raster, crs[layer.raster.grid.crs]
-    asset = {
+    asset: dict[str, Any] = {
         "href": f"{folder}/{raster.name}",
         "roles": ["cloud" if layer.band in QUALITY_KEYS else "data"],
         **({"proj:code": name} if name.startswith("EPSG:") else {"proj:wkt2": name}),

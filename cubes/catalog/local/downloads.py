@@ -40,8 +40,9 @@ def recognise_download(path: Path) -> Download | None:
 def asset_keys(sensor: str) -> dict[str, str]:
     """For each spelling of a sensor's bands and quality layers, its first one."""
     bands = SENSORS[sensor].bands.values()
-    layers = [*bands, *(QUALITY[band.quality] for band in bands if band.quality)]
-    return {key: layer.keys[0] for layer in layers for key in layer.keys}
+    spellings = [band.keys for band in bands]
+    spellings += [QUALITY[band.quality].keys for band in bands if band.quality]
+    return {key: keys[0] for keys in spellings for key in keys}
 
 
 def _moment(text: str, path: Path) -> Span:

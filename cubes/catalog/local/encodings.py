@@ -22,7 +22,7 @@ QUALITY_KEYS = {key for layer in QUALITY.values() for key in layer.keys}
 
 _FIRST_OFFSET = datetime(2022, 1, 25)
 _USUAL_FILLS = (-32768, -9999, -3000)
-_SAMPLED_FILES = 24
+_SAMPLED_FILES = 12
 
 
 @dataclass(frozen=True)
@@ -147,9 +147,10 @@ def _index_encoding(layers: list[Layer], stated: dict[str, float]) -> dict[str, 
 
 def _stands_out(values: np.ndarray, number: int) -> bool:
     """Whether a number is far more frequent than its neighbours, as a fill is."""
-    near = np.count_nonzero(np.abs(values.astype("int32") - number) <= 50)
     count = np.count_nonzero(values == number)
-    return bool(count > near / 2 and (number != -1 or count > 10))
+    if number == -1:  # Lossy JPEG 2000 clips wrapped numbers to 65535, among other negatives.
+        return bool(count > max(10, 0.9 * np.count_nonzero(values < 0)))
+    return bool(count > np.count_nonzero(np.abs(values.astype("int32") - number) <= 50) / 2)
 
 
 def _of_scene(layers: list[Layer], stated: Stated) -> tuple[list[Layer], str]:
@@ -194,7 +195,7 @@ def _sentinel2_offset(layers: list[Layer], given: float | None) -> tuple[float, 
         return sentinel2.OFFSET, "ESA's files have it from 25 January 2022"
     # Dark pixels prove that there is no offset. Their absence proves nothing: it may be desert.
     dark = [layer.sample() for layer in layers if layer.band in ("blue", "red", "swir22")]
-    if dark and sentinel2.offset_from_pixels(dark)[0] == 0:
+    if dark and sentinel2.offset_from_pixels(dark, None)[0] == 0:
         return 0.0, "no baseline is recorded, but the darkest pixels lie far below 1000"
     raise InputError(
         f"Cannot tell whether {first.raster.name} carries Sentinel-2's offset of 1000. Keep the "

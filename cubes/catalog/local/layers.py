@@ -60,7 +60,7 @@ class Layer:
         """The stored numbers, thinned to at most `size` pixels a side."""
         try:
             with rasterio.open(self.raster.path) as file:
-                shape = [min(size, side) for side in file.shape]
+                shape = tuple(min(size, side) for side in file.shape)
                 return file.read(self.index, out_shape=shape).ravel()
         except rasterio.errors.RasterioError as error:
             raise _unreadable(self.raster.name, error) from None

@@ -61,9 +61,14 @@ def span_in(name: str) -> Span | None:
 
 def month_or_year_in(name: str) -> Span | None:
     """The month or year of a composite that is named by no more than that."""
-    stem = PurePosixPath(name).stem
-    matches = list(_MONTH_OR_YEAR.finditer(stem))
-    if len(matches) != 1 or _YEAR_LAST.search(stem):
+    path = PurePosixPath(name)
+    text = path.stem if _MONTH_OR_YEAR.search(path.stem) else path.parent.name
+    matches = list(_MONTH_OR_YEAR.finditer(text))
+    if (
+        len(matches) != 1
+        or _YEAR_LAST.search(name)
+        or re.search(r"\d{6}", path.stem.replace(text, ""))
+    ):
         return None
     year, month = int(matches[0]["year"]), int(matches[0]["month"] or 0)
     last = datetime(year, month or 12, monthrange(year, month or 12)[1])

@@ -3,44 +3,39 @@
 import logging
 import os
 import re
-import unicodedata
 from collections import Counter
 from contextlib import suppress
 from datetime import datetime
 
+import pandas as pd
+
 from cubes.catalog.local.layers import Raster
 from cubes.catalog.local.names import days_in, words_in
 from cubes.errors import InputError, listing
-from cubes.files.storage import Location, existing
-from cubes.files.tables import read_table
+from cubes.files.dates import parse_dates
+from cubes.files.storage import existing
+from cubes.files.tables import Table, read_table
 
 log = logging.getLogger(__name__)
 
 _LARGEST = 2**22
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_YEAR_FIRST = re.compile(r"(?<!\d)(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?!\d)")
-_YEAR_LAST = re.compile(r"(?<!\d)(\d\d?)[-/.](\d\d?)[-/.](\d{4})(?!\d)")
-_MONTH_NAME = re.compile(
-    rf"(?:(\d\d?)[-. ]+)?({'|'.join(_MONTHS)})[a-z]*[-. ]+(?:(\d\d?),? +)?(\d{{4}})", re.IGNORECASE
-)
+_HEADERS = ("date", "dates", "start_date", "time", "datetime", "timeline")
 
 
 def read_timeline(path: str | os.PathLike[str]) -> list[datetime]:
-    """The first date of each row, with or without a header, in the order of the bands."""
+    """The dates of a table, with or without a header, in the order of the bands."""
     location = existing(path, "list of dates")
-    rows = [(n, row) for n, row in enumerate(_rows(location), 1) if re.search(r"\w", row)]
-    day_first = _day_comes_first([row for _, row in rows], location)
-    dated: list[tuple[str, datetime]] = []
-    for number, row in rows:
-        if day := _day(row, day_first):
-            dated.append((row, day))
-        elif dated:  # Only a title and a header may come without one.
-            raise InputError(
-                f"Line {number} of {location} holds no date: {row[:40]!r}. Write it as YYYY-MM-DD."
-            )
-    if not dated:
+    if location.is_folder() or location.size() > _LARGEST:
+        raise InputError(f"{location} is no list of dates: expected a file of at most 4 MB.")
+    table = read_table(location, expected=_HEADERS)
+    column = table.find(*_HEADERS) or next((c for c in table.rows if _has_dates(table, c)), None)
+    if column is None or table.rows.empty:
         raise InputError(f"{location} lists no dates. Write one per line, as YYYY-MM-DD.")
-    days = _in_band_order(dated)
+    rows = table.rows
+    if _is_date(column):  # There is no header, so the first row was taken for one.
+        first = pd.DataFrame([rows.columns], [rows.index[0] - 1], rows.columns)
+        rows = pd.concat([first, rows])
+    days = _in_band_order(_parse(rows[column], table.source), rows.iloc[:, 0])
     if repeated := [f"{day:%Y-%m-%d}" for day, count in Counter(days).items() if count > 1]:
         raise InputError(f"{location} repeats {listing(repeated)}. Give each band its own date.")
     if days != sorted(days):
@@ -74,46 +69,42 @@ def timeline_beside(raster: Raster) -> list[datetime] | None:
     return None
 
 
-def _rows(location: Location) -> list[str]:
-    if location.is_folder() or location.size() > _LARGEST:
-        raise InputError(f"{location} is no list of dates: expected a file of at most 4 MB.")
-    if location.suffix in (".xlsx", ".xls", ".parquet"):
-        table = read_table(location)
-        return [",".join(map(str, row)) for row in (table.columns, *table.to_numpy())]
-    # Dates are ASCII in every code page, and in UTF-16 once its zeros are gone.
-    text = location.read_bytes().replace(b"\0", b"").decode(errors="ignore")
-    return unicodedata.normalize("NFKC", text).lstrip("\ufeff").splitlines()
+def _has_dates(table: Table, column: str) -> bool:
+    return any(map(_is_date, [column, *table.rows[column].head(3)]))
 
 
-def _day_comes_first(rows: list[str], location: Location) -> bool:
-    pairs = [(int(m[1]), int(m[2]), m[0]) for row in rows if (m := _YEAR_LAST.search(row))]
-    day_first, month_first = (any(pair[n] > 12 for pair in pairs) for n in (0, 1))
-    unclear = [text for first, second, text in pairs if first != second]
-    if unclear and day_first == month_first:
-        raise InputError(
-            f"Cannot tell the day from the month in {unclear[0]!r} of {location}. Write the dates "
-            "as YYYY-MM-DD."
-        )
-    return day_first
+def _is_date(cell: object) -> bool:
+    for day_first in (True, False):
+        with suppress(InputError):
+            return bool(
+                parse_dates([_spelt_out(pd.Series([cell]))], "", day_first)[0].notna().all()
+            )
+    return False
 
 
-def _day(row: str, day_first: bool) -> datetime | None:
-    with suppress(ValueError):
-        if match := _YEAR_FIRST.search(row):
-            return datetime(int(match[1]), int(match[2]), int(match[3]))
-        if match := _YEAR_LAST.search(row):
-            day, month = (match[1], match[2]) if day_first else (match[2], match[1])
-            return datetime(int(match[3]), int(month), int(day))
-        if (match := _MONTH_NAME.search(row)) and (day := match[1] or match[3]):
-            return datetime(int(match[4]), _MONTHS.index(match[2].lower()) + 1, int(day))
-    return next(iter(days_in(row)), None)
+def _spelt_out(cells: pd.Series) -> pd.Series:
+    """Days of the year, such as MODIS's A2020002, and R's X2020.01.02, as plain dates."""
+
+    def plain(cell: object) -> object:
+        is_coded = isinstance(cell, str) and re.fullmatch(r"(?:A|doy)?\d{7}|X[\d.]{10}", cell)
+        return f"{days[0]:%Y-%m-%d}" if is_coded and (days := days_in(str(cell))) else cell
+
+    return cells.map(plain).rename("date")
 
 
-def _in_band_order(dated: list[tuple[str, datetime]]) -> list[datetime]:
+def _parse(cells: pd.Series, source: str) -> list[datetime]:
+    try:
+        (days,) = parse_dates([_spelt_out(cells)], source)
+    except InputError as error:  # `day_first` is a key of recipes, and no option here.
+        raise InputError(re.sub(r"Set `day_first`.*", "Write YYYY-MM-DD.", str(error))) from None
+    if days.isna().any():
+        raise InputError(f"Row {days.isna().idxmax()} of {source} has no date. Give each band one.")
+    return [day.to_pydatetime() for day in days]
+
+
+def _in_band_order(days: list[datetime], first_column: pd.Series) -> list[datetime]:
     """A first column that numbers the bands outranks the order of the rows."""
-    matches = [re.match(r'\s*"?(\d+)"?\s*[,;\t]', row) for row, _ in dated]
-    numbers = [int(match[1]) for match in matches if match]
-    days = [day for _, day in dated]
+    numbers = [int(cell) for cell in map(str, first_column) if cell.isdecimal()]
     if sorted(numbers) == list(range(1, len(days) + 1)):
         return [day for _, day in sorted(zip(numbers, days, strict=True))]
     return days
