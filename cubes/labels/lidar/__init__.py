@@ -1,0 +1,1 @@
+"""Spaceborne lidar: granules, and the readers of GEDI and ICESat-2."""
