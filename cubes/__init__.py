@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cubes.features.composites import composites
     from cubes.features.harmonics import harmonics
     from cubes.features.indices import INDICES
+    from cubes.labels.lidar.gedi import read_gedi
     from cubes.labels.reading import read_labels
     from cubes.labels.sampling import sample
     from cubes.models.model import Model, load_model
@@ -37,6 +38,7 @@ __all__ = [
     "load",
     "load_model",
     "predict",
+    "read_gedi",
     "read_labels",
     "sample",
     "search",
@@ -54,6 +56,7 @@ _HOMES = {
     "load": "cube.load",
     "load_model": "models.model",
     "predict": "models.prediction",
+    "read_gedi": "labels.lidar.gedi",
     "read_labels": "labels.reading",
     "sample": "labels.sampling",
     "search": "catalog.search",
