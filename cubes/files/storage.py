@@ -31,6 +31,7 @@ Watcher = Callable[[Sequence["Location"]], None]
 
 _LARGEST_HASHED = 2**29
 _CONNECTIONS = 16
+_PATIENCE = 120  # Seconds after which no retry starts; the client's own take time too.
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 
 
@@ -226,7 +227,7 @@ class Location:
     def attempt(self, verb: str, action: Callable[[], T]) -> T:
         """Call `action` on this location, retrying an object store for about a minute."""
         waits = iter(() if self.is_local else RETRY_WAITS)
-        deadline = time.monotonic() + 2 * sum(RETRY_WAITS)  # The client's retries take time too.
+        deadline = time.monotonic() + _PATIENCE
         while True:
             try:
                 return action()

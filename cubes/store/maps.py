@@ -140,7 +140,9 @@ class MapStore:
         return ObjectStore(self.location)
 
     def _array(self, name: str) -> Any:
-        array = zarr.open_array(self._store(), path=name, mode="r+", zarr_format=self.zarr_format)
+        array: Any = zarr.open_array(
+            self._store(), path=name, mode="r+", zarr_format=self.zarr_format
+        )
         # Empty chunks are stored too, so that a missing one is known to have been lost.
         return zarr.Array(
             zarr.AsyncArray(array.metadata, array.store_path, {"write_empty_chunks": True})

@@ -120,6 +120,8 @@ def _taken(folder: Location) -> list[str]:
 
 
 def _own_item(folder: Location) -> dict[str, Any]:
+    if folder.is_local and not folder.is_folder():
+        return {}
     try:
         item = (folder / ITEM).read_json()
         return item if "cropcubes:version" in item["properties"] else {}

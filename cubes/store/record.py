@@ -5,6 +5,7 @@ record at once, on a disk or in a bucket, without locks.
 """
 
 import hashlib
+import json
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -37,7 +38,7 @@ class Record:
             version = header["format_version"]
         except FileNotFoundError:
             return None
-        except (ValueError, KeyError, TypeError):
+        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
             raise InputError(
                 f"{self.folder / 'run.json'} is not the record of a run. Choose another output, "
                 "or start afresh with --overwrite."
