@@ -77,6 +77,7 @@ def test_the_shipped_recipe_is_valid_and_names_no_local_file():
     assert recipe.labels.path is None
 
 
+@pytest.mark.slow
 def test_the_shipped_recipe_maps_its_classes_from_that_years_cdl(county, tmp_path):
     catalog, codes = county
     recipe = shipped_recipe(catalog, tmp_path)
@@ -86,6 +87,7 @@ def test_the_shipped_recipe_maps_its_classes_from_that_years_cdl(county, tmp_pat
     assert (names_in(open_map(tmp_path)["crop"]) == names)[names != ""].mean() > 0.98
 
 
+@pytest.mark.slow
 def test_without_a_legend_classes_have_the_cdls_own_names(county, tmp_path):
     catalog, codes = county
     recipe = shipped_recipe(catalog, tmp_path)

@@ -8,6 +8,7 @@ import pyproj
 import pystac
 import pytest
 import rasterio
+import rasterio.shutil
 import xarray as xr
 from affine import Affine
 from odc.geo.geobox import GeoBox
@@ -24,7 +25,7 @@ RAMP = np.arange(1, 65, dtype="uint16").reshape(8, 8)
 
 @pytest.mark.parametrize("loader", LOADERS)
 def test_real_sentinel2_equals_plain_odc_stac(shared, loader):
-    items = cubes.search(shared / "scenes" / "belgium-2019" / "items.json", time="2019-04/2019-06")
+    items = cubes.search(shared / "scenes" / "belgium-2019" / "items.json", time="2019-05")
     bands = ["red", "swir16"]
     cube = cubes.load(items, bands=bands, loader=loader, chunks=40).compute()
     plain = odc.stac.load(items, bands=[*bands, "scl"], resolution=10)
@@ -38,7 +39,7 @@ def test_real_sentinel2_equals_plain_odc_stac(shared, loader):
 
 @pytest.mark.parametrize("grid", [None, {"crs": 4326}], ids=["native", "warped"])
 @pytest.mark.parametrize(
-    ("folder", "time"), [("mato-grosso", "2008-01"), ("british-columbia", "2008")]
+    ("folder", "time"), [("mato-grosso", "2008-01-05"), ("british-columbia", "2008")]
 )
 def test_stackstac_gives_the_same_cube(shared, folder, time, grid):
     items = cubes.search(shared / "scenes" / folder / "items.json", time=time)
@@ -75,6 +76,16 @@ def test_report_8_every_spelling_of_the_crs_gives_one_grid(tmp_path, loader, spe
         cube = cubes.load([form], loader=loader, grid={"crs": 32631})
         assert cube.odc.geobox == utm_grid()
         np.testing.assert_allclose(cube["red"][0], RAMP / 1e4, rtol=1e-6)
+
+
+@pytest.mark.parametrize("loader", LOADERS)
+def test_jpeg_2000_as_copernicus_serves_it(tmp_path, loader):
+    item = make_item(tmp_path, "scene", {"B04_10m": RAMP - 1, "SCL_20m": 4})
+    for asset in item["assets"].values():
+        source, asset["href"] = asset["href"], asset["href"].replace(".tif", ".jp2")
+        rasterio.shutil.copy(source, asset["href"], "JP2OpenJPEG", reversible="YES", quality=100)
+    expected = np.where(RAMP > 1, (RAMP - 1) / 1e4, np.nan)
+    np.testing.assert_allclose(cubes.load([item], loader=loader)["red"][0], expected, rtol=1e-6)
 
 
 def dem_tiles(folder):

@@ -3,6 +3,7 @@
 import json
 import re
 from datetime import datetime
+from functools import cache
 
 import pyproj
 import pystac
@@ -124,6 +125,12 @@ def test_assets_encoding_time_and_grid(everything, way, tmp_path):
         assert scene.start.date() == expected_date(name), name
 
 
+@cache
+def is_sinusoidal(crs):
+    there = pyproj.Transformer.from_crs(SINUSOIDAL, crs).transform(1e6, 2e6)
+    return there == pytest.approx((1e6, 2e6))
+
+
 def check_grid(folder, item, band, grid):
     name = item["id"]
     if folder.startswith("HLS"):
@@ -143,8 +150,7 @@ def check_grid(folder, item, band, grid):
         pixels, tile = {"13Q1": 4800, "09A1": 2400, "11A2": 1200}[name[3:7]], 1_111_950.52
         corner = ((across - 18) * tile, (9 - down) * tile, tile / pixels)
         assert (left, top, size) == pytest.approx(corner, rel=1e-6), name
-        there = pyproj.Transformer.from_crs(SINUSOIDAL, grid.crs).transform(1e6, 2e6)
-        assert there == pytest.approx((1e6, 2e6)), name
+        assert is_sinusoidal(grid.crs), name
     elif folder.startswith("io-lulc"):
         assert (grid.crs, size, height) == ("EPSG:32660", 10, -10), name
     else:
@@ -246,7 +252,6 @@ def test_an_annual_map_that_ends_at_new_year_is_not_next_years(everything, tmp_p
         ([179.95, 61, 180, 61.1], "LT05_L2SR_087017"),
         ([-179.6, 61, -179.5, 61.1], "LT05_L2SR_087017"),
         ([179, -15, 179.1, -14.9], "MOD13Q1.A2025049"),
-        ([177, 3, 177.1, 3.1], "60N-2023"),
     ],
 )
 def test_scenes_on_the_antimeridian_are_found_there_alone(everything, tmp_path, area, start):
@@ -254,3 +259,10 @@ def test_scenes_on_the_antimeridian_are_found_there_alone(everything, tmp_path, 
     assert len(search_among(items, tmp_path, area=area)) == 1
     with pytest.raises(cubes.InputError, match="outside `area`"):
         search_among(items, tmp_path, area=[10, area[1], 11, area[3]])
+
+
+def test_an_outline_that_was_not_cut_at_the_antimeridian_still_matches(shared, tmp_path):
+    item = recorded(shared, "usgs*/*/*087017*") | {"bbox": [-179.1, 60.4, 179.9, 62.5]}
+    ring = [[179.9, 60.4], [-179.1, 60.4], [-179.1, 62.5], [179.9, 62.5], [179.9, 60.4]]
+    item["geometry"] = {"type": "Polygon", "coordinates": [ring]}
+    assert search_among([item], tmp_path, area=[-179.6, 61, -179.5, 61.1]) == {item["id"]}

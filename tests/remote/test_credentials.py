@@ -14,7 +14,7 @@ from cubes.errors import InputError, ReadError
 from cubes.files.secrets import redact
 from tests.support.items import make_item
 from tests.support.recorded import recorded
-from tests.support.web import SECRET, served
+from tests.support.web import SECRET, Reply, Server, served
 
 
 @pytest.fixture
@@ -91,6 +91,26 @@ def test_each_kind_of_secret_opens_its_files(tmp_path, files, secret_href, loade
     item = served(make_item(tmp_path, "scene", {"red": red, "scl": 4}), secret_href)
     np.testing.assert_allclose(cubes.load([item], loader=loader)["red"][0], red / 1e4, rtol=1e-6)
     assert all(files.admits(r) for r in files.requests if not r.path.startswith("/token"))
+
+
+@pytest.mark.parametrize("query", ["", "?Expires=4102444800&Signature=abc&Key-Pair-Id=abc"])
+def test_an_earthdata_token_does_not_follow_the_redirect_to_storage(
+    tmp_path, files, treat_as, loader, monkeypatch, query
+):
+    red = np.random.default_rng(0).integers(1, 9999, (200, 200)).astype("uint16")
+    item = make_item(tmp_path, "scene", {"red": red, "scl": 4})
+    monkeypatch.setenv("EARTHDATA_TOKEN", SECRET)
+    with Server() as gate:
+        gate.reply = lambda request: (
+            Reply(303, headers={"Location": files.url + request.path + query})
+            if request.headers.get("authorization") == f"Bearer {SECRET}"
+            else Reply(401)
+        )
+        treat_as(gate.url, "earthdata")
+        item = served(item, lambda path: files.href(path).replace(files.url, gate.url))
+        cube = cubes.load([item], loader=loader).compute()
+    np.testing.assert_allclose(cube["red"][0], red / 1e4, rtol=1e-6)
+    assert not [request for request in files.requests if "authorization" in request.headers]
 
 
 @pytest.mark.parametrize("kept", [0, 0.75], ids=["empty", "truncated"])

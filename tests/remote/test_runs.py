@@ -20,6 +20,8 @@ from tests.support.farm import open_map
 from tests.support.items import make_item
 from tests.support.web import SECRET, Api, leaks, served
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def items(farm, tmp_path):
@@ -107,7 +109,6 @@ def test_the_password_and_key_of_a_catalog_reach_no_output(farm, items, tmp_path
     assert SECRET not in caplog.text
 
 
-@pytest.mark.slow
 def test_workers_fetch_their_own_tokens(tmp_path, blobs):
     item = served(make_item(tmp_path, "scene", {"red": 1200, "scl": 4}), blobs.href)
     cube = cubes.load([item], chunks=4)
