@@ -61,7 +61,8 @@ def with_geometry(table: Table, format: VectorFormat) -> gpd.GeoDataFrame:
         rows = table.rows.drop(columns=columns)
     else:
         x, y = _positions(table, columns, format)
-        shapes = np.where(x.isna() | y.isna(), None, shapely.points(x, y))
+        shapes = shapely.points(x, y)
+        shapes[(x.isna() | y.isna()).to_numpy()] = None
         rows = table.rows.assign(**{columns[0]: x, columns[1]: y})
     return gpd.GeoDataFrame(rows, geometry=gpd.array.from_shapely(shapes), crs=crs)
 

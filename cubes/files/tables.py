@@ -4,7 +4,7 @@ import codecs
 import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
@@ -53,9 +53,10 @@ class TableFormat(Settings):
     @classmethod
     def _known_encoding(cls, name: str | None) -> str | None:
         try:
-            return name and "a".encode(name) and codecs.lookup(name).name
+            "a".encode(name or "utf-8")  # Unlike a look-up, this refuses base64 and its kind.
         except LookupError:
             raise ValueError(f"{name!r} is not an encoding such as utf-8 or cp1252.") from None
+        return codecs.lookup(name).name if name else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,10 +173,22 @@ def _tidy(cells: pa.Table, first: int) -> pd.DataFrame:
     """Trimmed cells by row number, without empty rows and the headers of joined files."""
     if not cells.num_columns:
         return pd.DataFrame()
-    columns = {name: pc.utf8_trim_whitespace(cells[name]) for name in cells.column_names}
-    empty = reduce(pc.and_, (pc.equal(column, "") for column in columns.values()))
-    header = reduce(pc.and_, (pc.equal(column, name) for name, column in columns.items()))
+    columns = {name: _trimmed(cells[name]) for name in cells.column_names}
+    empty = header = np.arange(len(cells))
+    for name, column in columns.items():  # After the first, few rows are left to look at.
+        empty, header = _rows_holding("", column, empty), _rows_holding(name, column, header)
     rows = pa.table(columns).to_pandas(types_mapper=_DTYPES.get)
     rows.index = pd.RangeIndex(first, first + len(rows), name="row")
-    unused = np.asarray(pc.or_(empty, header) if len(columns) > 1 else empty, bool)
-    return rows[~unused] if unused.any() else rows
+    unused = np.concatenate([empty, header]) if len(columns) > 1 else empty
+    return rows.drop(rows.index[unused]) if len(unused) else rows
+
+
+def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Copied only if it has spaces or other than ASCII, which columns of numbers rarely do."""
+    texts = (np.frombuffer(chunk.buffers()[2] or b"", "int8") for chunk in column.chunks)
+    plain = all(text.min(initial=127) > ord(" ") for text in texts)
+    return column if plain else pc.utf8_trim_whitespace(column)
+
+
+def _rows_holding(text: str, column: pa.ChunkedArray, among: np.ndarray) -> np.ndarray:
+    return among[np.asarray(pc.equal(column, text), bool)[among]] if len(among) else among

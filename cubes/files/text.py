@@ -153,6 +153,8 @@ def _share_of_commonest(sample: bytes, page: str) -> float:
 
 
 def _is_everyday(sample: bytes, page: str) -> bool:
-    letters = _letters(_read(sample, page))
+    if page == "big5" and not re.search(rb"[\xa4-\xc6][\x40-\x7e]", sample):
+        return False  # Only such pairs tell Big5 from the others.
+    letters = [c for c in _letters(_read(sample, page)) if c > "\u024f"]  # Past Latin.
     common = sum(bool(re.fullmatch(_COMMON_CHARACTERS[page], c.encode(page))) for c in letters)
     return common > (0.99 if page == "cp949" else 0.8) * len(letters)

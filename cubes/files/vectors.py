@@ -28,7 +28,7 @@ from cubes.files.tables import (
     Table,
     read_local_table,
 )
-from cubes.files.text import guess_encoding
+from cubes.files.text import decode, guess_encoding
 from cubes.files.workbooks import choose_layer
 
 log = logging.getLogger(__name__)
@@ -142,13 +142,23 @@ def _features(path: Path, source: str, format: VectorFormat) -> gpd.GeoDataFrame
     if suffix in (".geojson", ".json"):
         return read_geojson(path.read_bytes(), source, format.encoding)
     encoding = _inspect_shapefile(path, source, format.encoding) if suffix == ".shp" else None
+    data = _kml(path, source, format.encoding) if suffix == ".kml" else path
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Non closed ring|Measured")
-        layers = [name for name, kind in pyogrio.list_layers(path) if kind is not None]
+        layers = [name for name, kind in pyogrio.list_layers(data) if kind is not None]
         if len(layers) > 1:
-            layers = [name for name in layers if pyogrio.read_info(path, layer=name)["features"]]
+            layers = [name for name in layers if pyogrio.read_info(data, layer=name)["features"]]
         layer = choose_layer(layers, format.layer, source, "layer")
-        return pyogrio.read_dataframe(path, layer=layer, encoding=encoding, on_invalid="fix")
+        return pyogrio.read_dataframe(data, layer=layer, encoding=encoding, on_invalid="fix")
+
+
+def _kml(path: Path, source: str, encoding: str | None) -> Path | bytes:
+    """The file in an encoding that GDAL's parser knows."""
+    content = path.read_bytes()
+    declared = re.match(rb"<\?xml[^>]*encoding=.((?:windows-|cp)125\d|gbk|gb2312)\W", content, re.I)
+    if not (encoding := encoding or (declared[1].decode() if declared else None)):
+        return path
+    return re.sub(r"^<\?xml.*?\?>", "", decode(content, source, encoding)).encode()
 
 
 def _inspect_shapefile(path: Path, source: str, encoding: str | None) -> str | None:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 
@@ -37,22 +38,9 @@ Pixels = Callable[[], pd.DataFrame]
 def plan_labels(plan: Plan, source: LabelSource, cells: Cells) -> Plan:
     """Add the labels to a plan: a raster's scenes, or the pixels picked under vectors."""
     if source.is_raster:
-        raster = source.find(plan.outline, plan.period, plan.imagery.mosaicker.reader)
-        if source.path or source.time:
-            _warn_if_undated(plan, source)
-        return plan.adding(rasters={"labels": raster})
+        return plan_class_map(plan, source)
 
-    assert source.path is not None
-    options = {name: getattr(source, name) for name in ("column", "legend", *FORMAT_KEYS)}
-    labels = read_labels(source.path, **options)
-    periods = label_periods(labels, plan.season_start)
-    if periods.isna().any():
-        _warn_if_undated(plan, source)
-        if source.year is not None:
-            periods = periods.map(lambda period: period or season(source.year, plan.season_start))
-    timely = {year: holds_in(periods, season(year, plan.season_start)) for year in plan.seasons}
-    dropped = Counter(labels.attrs["dropped"])
-    dropped["of other seasons"] = int((~np.any(list(timely.values()), axis=0)).sum())
+    labels, timely, dropped = labels_by_season(plan, source)
     picker, parts = Picker(plan.grid, plan.imagery.area, source, cells), []
     for year, rows in timely.items():
         pixels, left_out = picker.pick(labels[rows])
@@ -67,6 +55,32 @@ def plan_labels(plan: Plan, source: LabelSource, cells: Cells) -> Plan:
     return plan.adding(tables={"labels": picked}, notes=notes)
 
 
+def plan_class_map(plan: Plan, source: LabelSource, name: str = "labels") -> Plan:
+    """Add a raster of classes to a plan."""
+    raster = source.find(plan.outline, plan.period, plan.imagery.mosaicker.reader)
+    if source.path or source.time:
+        _warn_if_undated(plan, source)
+    return plan.adding(rasters={name: raster})
+
+
+def labels_by_season(
+    plan: Plan, source: LabelSource
+) -> tuple[gpd.GeoDataFrame, dict[int, np.ndarray], Counter[str]]:
+    """Points or polygons, which of them hold in each season, and what was left out."""
+    assert source.path is not None
+    options = {name: getattr(source, name) for name in ("column", "legend", *FORMAT_KEYS)}
+    labels = read_labels(source.path, **options)
+    periods = label_periods(labels, plan.season_start)
+    if periods.isna().any():
+        _warn_if_undated(plan, source)
+        if source.year is not None:
+            periods = periods.map(lambda period: period or season(source.year, plan.season_start))
+    timely = {year: holds_in(periods, season(year, plan.season_start)) for year in plan.seasons}
+    dropped = Counter(labels.attrs["dropped"])
+    dropped["of other seasons"] = int((~np.any(list(timely.values()), axis=0)).sum())
+    return labels, timely, dropped
+
+
 def labelled_pixels(job: Job, source: LabelSource, cells: Cells) -> dict[str, Pixels]:
     """The stage `labels`: for each tile that has any, the way to its labelled pixels."""
     plan = job.plan
@@ -75,7 +89,7 @@ def labelled_pixels(job: Job, source: LabelSource, cells: Cells) -> dict[str, Pi
         by_tile = table.groupby([table["row"] // size, table["col"] // size])
         return {plan.tiling.key(*where): rows.copy for where, rows in by_tile}
 
-    maps = _class_maps(plan, source, cells)
+    maps = class_maps(plan, source, cells)
 
     def for_tile(tile: Tile) -> dict[int, ClassMap]:
         area = clip_to(plan.imagery.area, tile.grid)
@@ -105,8 +119,11 @@ def _warn_if_undated(plan: Plan, source: LabelSource) -> None:
         )
 
 
-def _class_maps(plan: Plan, source: LabelSource, cells: Cells) -> dict[int, ClassMap]:
-    raster = plan.rasters["labels"]
+def class_maps(
+    plan: Plan, source: LabelSource, cells: Cells, name: str = "labels"
+) -> dict[int, ClassMap]:
+    """Each season's part of the raster that `plan_class_map` added."""
+    raster = plan.rasters[name]
     legend = source.legend or (raster.sensor if raster.sensor in SHIPPED_LEGENDS else None)
     names = None if legend is None else read_codes(legend)
     rasters = {

@@ -130,6 +130,12 @@ def test_a_shapefile_that_does_not_name_its_encoding(tmp_path, encoding):
     assert list(read_labels(tmp_path / "a.shp")["label"]) == names
 
 
+def test_kml_in_a_declared_code_page(tmp_path):
+    path = save(tmp_path, "kml", FIELDS[:1])
+    path.write_text(path.read_text("utf-8").replace("utf-8", "windows-1252"), "cp1252")
+    assert read_labels(path)["label"].item() == "maïs"
+
+
 def test_one_of_several_layers_must_be_named(tmp_path):
     (tmp_path / "folder").mkdir()
     for name, rows in {"old": FIELDS[:1], "new": FIELDS[1:]}.items():

@@ -1,0 +1,3 @@
+from tests.cluster.conftest import reference
+
+__all__ = ["reference"]
