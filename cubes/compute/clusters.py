@@ -1,6 +1,7 @@
 """Where the work runs. A cluster that is started here is always shut down again."""
 
 import logging
+import pkgutil
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -9,12 +10,20 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from cubes.compute.gateway import gateway_client
 from cubes.compute.memory import DEFAULT_LIMIT
-from cubes.errors import CropcubesError, InputError
+from cubes.compute.signals import closed_in_peace, uninterrupted, unwinding
+from cubes.errors import CropcubesError, InputError, suggest
 from cubes.files.secrets import redact
 from cubes.settings import Settings
+from cubes.version import __version__
 
 log = logging.getLogger(__name__)
+
+_WEB = ("http://", "https://")
+_CONNECT_SECONDS = 30
+_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
+"""A terminal sends Ctrl-C to the workers too, and they would be restarted while being closed."""
 
 
 def _bytes(size: str) -> int:
@@ -48,7 +57,7 @@ class Cluster(Settings):
     max_workers: Annotated[int, Field(ge=1, le=10_000)] | None = None
     """Let a gateway cluster grow and shrink between `workers` and this."""
     timeout: Annotated[float, Field(gt=0)] = 900
-    """Seconds for which a cluster may be without any worker."""
+    """Seconds to wait for a cluster to start, for a first worker, or for one that is silent."""
 
     @model_validator(mode="before")
     @classmethod
@@ -56,12 +65,21 @@ class Cluster(Settings):
         if not isinstance(value, str):
             return {} if value is None else value
         named = {"gateway": {"gateway": True}, "local": {}, "in-process": {"workers": 0}}
-        return named.get(value, {"scheduler": value} if ":" in value else value)
+        if value not in named and ":" not in value:
+            raise ValueError(f"{value!r} is no address. {suggest(value, named)}")
+        return named.get(value, {"gateway" if value.startswith(_WEB) else "scheduler": value})
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
         if self.scheduler and self.gateway:
             raise ValueError("Give `scheduler` or `gateway`, not both.")
+        if isinstance(self.gateway, str) and not self.gateway.startswith(_WEB):
+            raise ValueError("`gateway` is `true`, or an address that starts with http(s)://.")
+        if self.scheduler and self.scheduler.startswith(_WEB):
+            raise ValueError(
+                "`scheduler` is an address such as tcp://host:8786, not that of its dashboard. "
+                "For a Dask Gateway use `gateway`."
+            )
         if not self.gateway and (self.options or self.max_workers):
             raise ValueError("`options` and `max_workers` are for a gateway; add `gateway: true`.")
         if self.gateway and self.workers == 0 and not self.max_workers:
@@ -77,14 +95,14 @@ class Cluster(Settings):
     def connect(self, worthwhile_workers: int) -> AbstractContextManager[Any]:
         """A Dask client, or None to work in this process. A client that exists is reused."""
         if self.scheduler:
-            return _scheduler_client(self.scheduler)
+            return _checked(_scheduler_client(self.scheduler, self.timeout))
         if self.workers == 0 and not self.gateway:
             return nullcontext()
         if client := _existing_client():
             log.info("Using the Dask client that is already connected")
-            return nullcontext(client)
+            return _checked(nullcontext(client))
         if self.gateway:
-            return _gateway_client(self)
+            return _checked(gateway_client(self))
         workers = self.workers or self._local_workers(worthwhile_workers)
         return _local_client(workers, self.memory) if workers else nullcontext()
 
@@ -105,25 +123,46 @@ def _existing_client() -> Any:
         client = sys.modules["distributed"].default_client()
     except ValueError:
         return None
-    return client if client.status == "running" else None
+    return client if client.status == "running" and not client.asynchronous else None
+
+
+@contextmanager
+def _checked(connection: AbstractContextManager[Any]) -> Iterator[Any]:
+    """Refuse a cluster with other code than this process, which could give another map."""
+    with connection as client:
+        # A function of the standard library, which arrives also where cropcubes is missing.
+        question = (pkgutil.resolve_name, "cubes.version:__version__")
+        try:
+            found = {client.run_on_scheduler(*question), *client.run(*question).values()}
+        except ImportError:
+            found = {"none"}
+        except OSError as error:
+            raise CropcubesError(f"The cluster does not answer ({redact(error)}).") from None
+        if others := sorted(found - {__version__}):
+            raise InputError(
+                f"The cluster's scheduler and workers need cropcubes {__version__}, as here, and "
+                f"have {others[0]}. Give them the same image or environment."
+            )
+        yield client
 
 
 @contextmanager
 def _local_client(workers: int, memory: str | None) -> Iterator[Any]:
     from distributed import Client, LocalCluster
 
-    with (
-        _main_not_imported_by_children(),
-        LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            memory_limit=memory or "auto",
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            silence_logs=logging.ERROR,
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with unwinding(), _main_not_imported_by_children(), closed_in_peace() as opened:
+        with uninterrupted():  # A cluster that is half started cannot be closed.
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                memory_limit=memory or "auto",
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                silence_logs=logging.ERROR,
+                preload=[_IGNORE_CTRL_C],
+            )
+            opened.enter_context(cluster)
+            client = opened.enter_context(Client(cluster, set_as_default=False))
         log.info("Started %d workers; dashboard at %s", workers, client.dashboard_link)
         yield client
 
@@ -140,35 +179,20 @@ def _main_not_imported_by_children() -> Iterator[None]:
 
 
 @contextmanager
-def _scheduler_client(address: str) -> Iterator[Any]:
+def _scheduler_client(address: str, patience: float) -> Iterator[Any]:
     from distributed import Client
 
     try:
-        client = Client(address, set_as_default=False)
-    except (OSError, ValueError) as error:
+        client = Client(address, set_as_default=False, timeout=min(patience, _CONNECT_SECONDS))
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"cluster.scheduler: {redact(address)} is not an address such as tcp://host:8786 "
+            f"({redact(error)})."
+        ) from None
+    except (OSError, RuntimeError) as error:
         raise CropcubesError(
             f"Cannot reach the Dask scheduler at {redact(address)} ({redact(error)}). "
             "Check `cluster: {scheduler}`."
         ) from None
     with client:
         yield client
-
-
-@contextmanager
-def _gateway_client(settings: Cluster) -> Iterator[Any]:
-    try:
-        from dask_gateway import Gateway
-    except ImportError:
-        raise InputError("A gateway needs `pip install dask-gateway`.") from None
-
-    address = settings.gateway if isinstance(settings.gateway, str) else None
-    with Gateway(address) as gateway, gateway.new_cluster(**settings.options) as cluster:
-        if settings.max_workers:
-            cluster.adapt(minimum=settings.workers or 0, maximum=settings.max_workers)
-        else:
-            cluster.scale(settings.workers or 2)
-        with cluster.get_client(set_as_default=False) as client:
-            log.info(
-                "Started gateway cluster %s; dashboard at %s", cluster.name, client.dashboard_link
-            )
-            yield client
