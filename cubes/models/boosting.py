@@ -27,6 +27,8 @@ class Boosting(Settings):
     block_size: Annotated[float, Field(gt=0)] | None = None
     """The side of those blocks in metres. By default 51,200, halved until there are enough."""
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    distributed: bool | None = None
+    """Train each model on all workers together. By default only those too large for one are."""
 
     def parameters(self, features: int, objective: dict[str, Any]) -> dict[str, Any]:
         """What to give `xgboost.train`."""

@@ -1,8 +1,8 @@
 """Training a classifier per cell, validated on spatial blocks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,9 @@ from cubes.models.validation import held_out_metrics
 PLACE_COLUMNS = ["lat", "lon", "year", "label", "group"]
 """Samples are sorted by these, so that the order in which tiles finish changes nothing."""
 
+Reduction = Callable[[np.ndarray], np.ndarray]
+"""Turns XGBoost's predictions into what is kept of them, row by row."""
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -31,6 +34,28 @@ class Fit:
     held_out: pd.DataFrame
     """`PLACE_COLUMNS`, with the `predicted` class and its `probability`."""
     split: dict[str, Any]
+
+
+class Learner(Protocol):
+    """Fits and applies XGBoost on some samples' features, wherever those are. `rows` is a mask."""
+
+    def fit(self, rows: np.ndarray, target: np.ndarray, objective: dict[str, Any]) -> Any:
+        """An `xgboost.Booster` for the `target` of each of these rows."""
+
+    def predict(self, booster: Any, rows: np.ndarray, reduce: Reduction) -> np.ndarray:
+        """What `reduce` makes of the predictions for these rows."""
+
+
+@dataclass(frozen=True)
+class _InMemory:
+    values: np.ndarray
+    boosting: Boosting
+
+    def fit(self, rows: np.ndarray, target: np.ndarray, objective: dict[str, Any]) -> Any:
+        return fit_booster(self.values[rows], target, self.boosting, objective)
+
+    def predict(self, booster: Any, rows: np.ndarray, reduce: Reduction) -> np.ndarray:
+        return reduce(booster.inplace_predict(self.values[rows]))
 
 
 def train(
@@ -95,24 +120,37 @@ def inside_bounds(samples: pd.DataFrame, bounds: Bounds) -> pd.DataFrame:
 
 def fit_member(samples: pd.DataFrame, features: Sequence[str], boosting: Boosting) -> Fit:
     """Score a classifier on held-out blocks, then fit it on all `samples`."""
-    samples = samples.sort_values(PLACE_COLUMNS, kind="stable", ignore_index=True)
-    legend = Legend.of(samples["label"])
-    values, codes = samples[list(features)].to_numpy("float32"), legend.codes(samples["label"])
-    split = spatial_folds(samples, boosting.folds, metres=boosting.block_size, seed=boosting.seed)
-    probabilities = np.zeros((len(samples), len(legend.names)), "float32")
+    samples = in_order(samples)
+    values = samples[list(features)].to_numpy("float32")
+    return fit_classifier(samples[PLACE_COLUMNS], _InMemory(values, boosting), boosting)
+
+
+def in_order(samples: pd.DataFrame) -> pd.DataFrame:
+    return samples.sort_values(PLACE_COLUMNS, kind="stable", ignore_index=True)
+
+
+def fit_classifier(places: pd.DataFrame, learner: Learner, boosting: Boosting) -> Fit:
+    """`fit_member` for samples at `places` whose features the `learner` holds."""
+    legend = Legend.of(places["label"])
+    codes = legend.codes(places["label"])
+    split = spatial_folds(places, boosting.folds, metres=boosting.block_size, seed=boosting.seed)
+    predicted, probability = np.zeros_like(codes), np.ones(len(codes), "float32")
     for held in (split.fold == fold for fold in range(split.folds) if split.folds > 1):
         seen, target = np.unique(codes[~held], return_inverse=True)
+        predicted[held] = seen[0]
         if len(seen) > 1:
-            booster = fit_booster(values[~held], target, boosting, class_objective(len(seen)))
-            probabilities[np.ix_(held, seen)] = as_columns(booster.inplace_predict(values[held]))
-        else:
-            probabilities[held, seen[0]] = 1
-    trees = Trees.of(fit_booster(values, codes, boosting, class_objective(len(legend.names))))
-    held_out = samples[PLACE_COLUMNS].assign(
-        predicted=np.array(legend.names, object)[probabilities.argmax(axis=1)],
-        probability=probabilities.max(axis=1),
-    )
-    return scored_fit(trees, legend, held_out, split)
+            booster = learner.fit(~held, target, class_objective(len(seen)))
+            best, probability[held] = learner.predict(booster, held, _likeliest).T
+            predicted[held] = seen[best.astype(int)]
+    everything = np.ones(len(codes), bool)
+    trees = Trees.of(learner.fit(everything, codes, class_objective(len(legend.names))))
+    names = np.array(legend.names, object)[predicted]
+    return scored_fit(trees, legend, places.assign(predicted=names, probability=probability), split)
+
+
+def _likeliest(probabilities: np.ndarray) -> np.ndarray:
+    columns = as_columns(probabilities)
+    return np.column_stack([columns.argmax(axis=1).astype("float32"), columns.max(axis=1)])
 
 
 def scored_fit(trees: Trees, legend: Legend, held_out: pd.DataFrame, split: Any) -> Fit:

@@ -1,22 +1,26 @@
 """The stages `train` and `assess`: a task per cell, and then the model that they make together."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
+from cubes.compute.crew import Crew
+from cubes.compute.runner import Work
 from cubes.files.storage import Location, locate
 from cubes.geometry import Bounds
 from cubes.models.boosting import Boosting
 from cubes.models.census import require_classes
+from cubes.models.distributed import Partitioned
 from cubes.models.model import Member, Model, member_file, open_model
-from cubes.models.training import fit_member, inside_bounds
+from cubes.models.training import Fit, fit_classifier, fit_member, inside_bounds
 from cubes.models.validation import held_out_metrics
 from cubes.stages.features import SeasonFeatures
 from cubes.stages.inputs import InputPath
 from cubes.stages.job import Job
+from cubes.stages.large_models import Size, map_models, on_all_workers
 from cubes.stages.plan import read_stored, store_table
 from cubes.stages.samples import Samples
 
@@ -39,12 +43,19 @@ def train_cells(job: Job, features: SeasonFeatures, samples: Samples, boosting: 
     def held_out(name: str) -> Location:
         return job.work / "held-out" / f"{name}.parquet"
 
-    def work_for(name: str) -> Any:
-        bounds = census.models[name]
-        sources = (samples.files_meeting(bounds), bounds, list(described))
-        return partial(_train, *sources, boosting, member_file(folder, name), held_out(name))
+    boxes = census.models
 
-    results = job.runner.map("train", census.models, work_for)
+    def work_for(name: str, together: bool) -> Work:
+        sources = (samples.files_meeting(boxes[name]), boxes[name], list(described), boosting)
+        if together:
+            fit = partial(_fit_together, job, name, sizes[name], *sources)
+        else:
+            fit = partial(_fit_alone, *sources)
+        return partial(_train, fit, member_file(folder, name), held_out(name))
+
+    counts = {name: census.samples_of(name) for name in boxes}
+    sizes = {name: Size(n.total(), len(described), len(n)) for name, n in counts.items()}
+    results = map_models(job, sizes, work_for, boosting.distributed)
 
     def assess() -> None:
         members = {n: Member.from_json(r, member_file(folder, n)) for n, r in results.items()}
@@ -65,16 +76,31 @@ def adopt_model(job: Job, settings: ModelSettings) -> Model:
     return open_model(folder)
 
 
-def _train(
+def _train(fit_model: Callable[[], Fit], model: Location, held_out: Location) -> dict[str, Any]:
+    fit = fit_model()
+    model.write_bytes(fit.member.trees.content())
+    store_table(held_out, fit.held_out)
+    return fit.member.to_json() | {"split": fit.split}
+
+
+def _fit_alone(
+    files: Sequence[Location], bounds: Bounds, features: Sequence[str], boosting: Boosting
+) -> Fit:
+    samples = pd.concat([inside_bounds(read_stored(file), bounds) for file in files])
+    return fit_member(samples, features, boosting)
+
+
+def _fit_together(
+    job: Job,
+    name: str,
+    size: Size,
     files: Sequence[Location],
     bounds: Bounds,
     features: Sequence[str],
     boosting: Boosting,
-    model_file: Location,
-    held_out_file: Location,
-) -> dict[str, Any]:
-    samples = pd.concat([inside_bounds(read_stored(file), bounds) for file in files])
-    fit = fit_member(samples, features, boosting)
-    model_file.write_bytes(fit.member.trees.content())
-    store_table(held_out_file, fit.held_out)
-    return fit.member.to_json() | {"split": fit.split}
+) -> Fit:
+    def fit(crew: Crew) -> Fit:
+        learner = Partitioned.open(crew, files, bounds, features, boosting)
+        return fit_classifier(learner.places, learner, boosting)
+
+    return on_all_workers(job, name, size, fit)
