@@ -11,11 +11,7 @@ import cubes
 import pipelines
 from cubes.catalog import access
 from cubes.errors import InputError, ReadError
-from cubes.files.storage import locate
-from cubes.stages.plan import Plan
-from pipelines import crop_type
 from pipelines.demo.sentinel2 import write_catalog
-from pipelines.recipes import read_recipe
 from tests.support.farm import open_map
 from tests.support.items import make_item
 from tests.support.web import SECRET, Api, leaks, served
@@ -77,18 +73,13 @@ def test_own_signatures_are_not_stored_and_are_found_again_on_resuming(
         signed = [served(i, lambda path: f"{files.href(path)}?sig={signature}") for i in items]
         return recipe_for(farm, tmp_path, signed)
 
-    def resume(recipe):
-        settings = read_recipe(recipe)
-        folder = locate(tmp_path / "out" / "work" / "plan")
-        return Plan.load(folder, settings.imagery, partial(crop_type.plan, settings))
-
     pipelines.run(signed_as(f"old{SECRET}"), stage="sample")
-    assert not leaks(tmp_path / "out")
-    plan = resume(signed_as(f"new{SECRET}"))
-    assert (plan.imagery.read(plan.grid)["nir"] > 0).mean() > 0.5
     with pytest.raises(InputError, match=f"{items[0]['id']}.* never stored") as failure:
-        resume(signed_as(f"new{SECRET}", items[1:]))
+        pipelines.run(signed_as(f"new{SECRET}", items[1:]))
     assert SECRET not in str(failure.value)
+    assert pipelines.run(signed_as(f"new{SECRET}")).metrics["imagery"]["scenes"] == len(items)
+    assert any(request.query.get("sig") == f"new{SECRET}" for request in files.requests)
+    assert not leaks(tmp_path / "out")
 
 
 def test_the_password_and_key_of_a_catalog_reach_no_output(farm, items, tmp_path, files, caplog):
