@@ -112,8 +112,9 @@ def _check(shape: shapely.Geometry) -> None:
             "and latitude. Give [west, south, east, north], or a vector file with its CRS."
         )
     longitudes = shapely.get_coordinates(shape)[:, 0]
+    is_global = north - south > 60  # What straddles the line and is meant to is far smaller.
     wraps = east - west > 300 and not shape.intersects(shapely.box(-90, -90, 90, 90))
-    jumps = 300 < east - west < 360 and (np.abs(longitudes) > 150).all()
+    jumps = not is_global and 300 < east - west < 360 and (np.abs(longitudes) > 150).all()
     if west < -180 - 1e-9 or east > 180 + 1e-9 or wraps or jumps:
         raise InputError(
             "The area crosses the antimeridian (180 degrees). Split it there and run each side, "

@@ -30,8 +30,16 @@ def _crs_name(text: str) -> str:
         raise InputError(
             f"Unknown coordinate system {text[:60]!r}. Give a code such as EPSG:32631, or WKT."
         ) from None
-    code = crs.to_epsg()
+    code = crs.to_epsg() or _hidden_code(crs)
     return f"EPSG:{code}" if code else crs.to_wkt()
+
+
+def _hidden_code(crs: pyproj.CRS) -> int | None:
+    """Older GDAL wrote TOWGS84 into its WKT, which hides the code that the WKT itself states."""
+    source = crs.source_crs if crs.is_bound else None
+    stated = source.to_json_dict().get("id", {}) if source else {}
+    code = stated["code"] if stated.get("authority") == "EPSG" else None
+    return code if source and code and same_crs(source.to_wkt(), f"EPSG:{code}") else None
 
 
 @lru_cache(maxsize=512)

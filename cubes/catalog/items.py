@@ -15,6 +15,7 @@ from cubes.catalog.sensors import (
     COMMON_BANDS,
     QUALITY,
     SENTINEL2,
+    SYNONYMS,
     Band,
     Sensor,
     product_name,
@@ -27,7 +28,6 @@ from cubes.seasons import parse_moment
 Item = Mapping[str, Any]
 
 _RASTER = re.compile(r"\.(?:tiff?|jp2|vrt|img)$", re.IGNORECASE)
-_SYNONYMS = {"lwir": "thermal", "lwir11": "thermal", "swir1": "swir16", "swir2": "swir22"}
 
 
 def parse_item(item: Item) -> Scene:
@@ -131,7 +131,7 @@ def _named_bands(item: Item, quality: Mapping[str, Asset]) -> Iterator[tuple[str
         for index, band in enumerate(described):
             own = key if len(described) == 1 else band.get("name") or f"{key}{index + 1}"
             common = band.get("common_name") or band.get("eo:common_name") or ""
-            names = [_SYNONYMS.get(name.lower(), name.lower()) for name in (own, common)]
+            names = [SYNONYMS.get(name.lower(), name.lower()) for name in (own, common)]
             name = next((n for n in names if n in COMMON_BANDS and n not in found), names[0])
             found.add(name)
             yield name, _asset(item, key, Band((), "", None, quality=layer), index)

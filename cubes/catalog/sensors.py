@@ -10,6 +10,9 @@ REFLECTANCES = (
     *("nir", "nir08", "swir16", "swir22"),
 )
 COMMON_BANDS = (*REFLECTANCES, "thermal", "ndvi", "evi")
+SYNONYMS = {"swir1": "swir16", "swir2": "swir22", "lwir": "thermal", "lwir11": "thermal"}
+UNITS = {"thermal": "K", "lst_day": "K", "lst_night": "K", "elevation": "m"}
+"""Of the bands that are not plain ratios."""
 
 
 @dataclass(frozen=True)
@@ -173,7 +176,7 @@ def _modis(product: str, bands: dict[str, Band]) -> Sensor:
 SENTINEL2 = Sensor(
     "sentinel-2",
     collections=r"sentinel-2-(?:(?:pre-)?c1-)?l2a",
-    ids=r"S2[A-D]_(?:MSIL2A_|\w+_L2A$)",
+    ids=r"S2[A-D]?_(?:MSIL2A_|\w+_L2A$)",
     bands=_SENTINEL2,
     cloud_cover=True,
     place=r"(S2[A-D]?)_(?:\w+_)?T?0?(\d\d?[A-Z]{3})_",

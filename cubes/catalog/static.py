@@ -48,6 +48,8 @@ def with_absolute_assets(item: dict[str, Any], source: Location) -> dict[str, An
     assets = item.get("assets") if isinstance(item, dict) else None
     if not (isinstance(assets, dict) and "id" in item and isinstance(item.get("properties"), dict)):
         raise InputError(f"{source} holds an entry without id, properties or assets: not STAC.")
+    if item.get("type", "Feature") != "Feature":
+        raise InputError(f"Entry {item['id']} of {source} is a {item['type']!r}, not a STAC item.")
     folder = source.parent
     for key, asset in assets.items():
         if not isinstance(asset.get("href"), str):

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from odc.geo.geobox import GeoBox
 
-from cubes.catalog.sensors import QUALITY, Sensor
+from cubes.catalog.sensors import QUALITY, UNITS, Sensor
 from cubes.cube.clouds import CLEAR, SPECTRAL_TEST_BANDS, UNSEEN, CloudMask, quality_state
 from cubes.cube.imagery import grid_coords
 from cubes.cube.layout import DIMS, standard_layout
@@ -20,8 +20,6 @@ from cubes.errors import InputError, listing, suggest
 from cubes.geometry import LONLAT, bounds_of, crs_of, move_bounds
 
 log = logging.getLogger(__name__)
-
-_UNITS = {"thermal": "K", "lst_day": "K", "lst_night": "K", "elevation": "m"}
 
 
 def from_xarray(
@@ -198,7 +196,7 @@ def _by_day(bands: Mapping[str, da.Array], source: xr.Dataset, grid: GeoBox) -> 
         empty = da.stack([da.isnan(band) for band in mosaic.values()]).all(axis=0)
         mosaic = {name: da.where(empty, bands[name][later], mosaic[name]) for name in bands}
     variables = {
-        name: (DIMS, band, {"units": _UNITS.get(name, "1"), "grid_mapping": "spatial_ref"})
+        name: (DIMS, band, {"units": UNITS.get(name, "1"), "grid_mapping": "spatial_ref"})
         for name, band in mosaic.items()
     }
     coords = {

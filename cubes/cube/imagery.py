@@ -1,7 +1,7 @@
 """Imagery: scenes sorted into days, from which any part of a cube can be read."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime, time, timedelta
@@ -16,6 +16,7 @@ from odc.geo.xr import xr_coords
 
 from cubes.areas import clip_to, inside
 from cubes.catalog.scenes import PixelGrid, Scene
+from cubes.catalog.sensors import UNITS
 from cubes.catalog.sentinel2 import RULES
 from cubes.cube.clouds import CloudMask
 from cubes.cube.mosaic import Mosaicker
@@ -27,8 +28,6 @@ from cubes.seasons import Period
 
 CONNECTIONS = 4
 """Remote days read at once by one tile."""
-
-_UNITS = {"thermal": "K", "lst_day": "K", "lst_night": "K", "elevation": "m"}
 
 
 @dataclass(frozen=True)
@@ -137,7 +136,7 @@ class Imagery:
         """Label arrays of (time, y, x) with this imagery's times and the grid's coordinates."""
         variables = {}
         for name, array in bands.items():
-            attrs = {"units": _UNITS.get(name, "1"), "grid_mapping": "spatial_ref"}
+            attrs = {"units": UNITS.get(name, "1"), "grid_mapping": "spatial_ref"}
             if self.one_nir and name == "nir08" and "nir" in bands:
                 attrs["same_as"] = "nir"
             packing = self.mosaicker.packing[name].attrs if packed else {}
@@ -175,19 +174,21 @@ def _union(boxes: set[Bounds]) -> Bounds:
     return (min(west), min(south), max(east), max(north))
 
 
-def _by_day(scenes: Iterable[Scene]) -> tuple[Day, ...]:
+def _by_day(scenes: Sequence[Scene]) -> tuple[Day, ...]:
     groups = defaultdict(list)
+    near = next((scene.bounds[0] for scene in scenes if scene.bounds), 0.0)
     for scene in scenes:
-        groups[_solar_day(scene)].append(scene)
+        groups[_solar_day(scene, near)].append(scene)
     return tuple(sorted(map(_day, groups.values()), key=lambda day: day.time))
 
 
-def _solar_day(scene: Scene) -> date:
+def _solar_day(scene: Scene, near: float) -> date:
     """The local date, since one morning's pass over the Pacific spans two UTC dates."""
     is_composite = scene.end - scene.start > timedelta(hours=12)
     if is_composite or scene.start.time() == time() or scene.bounds is None:
         return scene.start.date()
-    return (scene.start + timedelta(hours=scene.bounds[0] / 15)).date()
+    longitude = near + (scene.bounds[0] - near + 180) % 360 - 180  # No jump at the date line.
+    return (scene.start + timedelta(hours=longitude / 15)).date()
 
 
 def _day(scenes: list[Scene]) -> Day:

@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyproj
 import xarray as xr
 from affine import Affine
 from odc.geo.geobox import GeoBox
 
 from cubes.cube.imagery import grid_coords
 from cubes.errors import InputError, listing
-from cubes.geometry import LONLAT, crs_name, same_crs
+from cubes.geometry import LONLAT, crs_name
 
 DIMS = ("time", "y", "x")
 
@@ -121,15 +120,7 @@ def _crs(data: xr.DataArray | xr.Dataset, cube: xr.Dataset, given: Any, in_degre
     crs = next((c for c in (given, *stated) if c is not None), LONLAT if in_degrees else None)
     if crs is None:
         raise InputError("The array states no coordinate system. Give one, as in crs='EPSG:32631'.")
-    return _with_code(crs_name(f"EPSG:{crs}" if isinstance(crs, int | np.integer) else crs))
-
-
-def _with_code(name: str) -> str:
-    """Older GDAL wrote TOWGS84 into its WKT, which hides the code that the WKT itself states."""
-    source = pyproj.CRS(name).source_crs if pyproj.CRS(name).is_bound else None
-    stated = source.to_json_dict().get("id", {}) if source else {}
-    code = f"EPSG:{stated['code']}" if stated.get("authority") == "EPSG" else None
-    return code if source and code and same_crs(source.to_wkt(), code) else name
+    return crs_name(f"EPSG:{crs}" if isinstance(crs, int | np.integer) else crs)
 
 
 def _stated_axis(attributes: list[Any], dim: str) -> tuple[float, float] | None:

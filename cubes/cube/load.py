@@ -28,7 +28,7 @@ from cubes.cube.packing import Packing
 from cubes.cube.reading import Reader
 from cubes.cube.selection import default_bands, select_bands, warn_of_unscaled
 from cubes.errors import InputError, ReadError
-from cubes.geometry import LONLAT, crs_of, move_shape
+from cubes.geometry import LONLAT, centres, crs_of, move_shape
 
 log = logging.getLogger(__name__)
 
@@ -103,6 +103,8 @@ def load(
         grid = choose_grid(imagery.grids, shape, GridSettings.parse(grid or {}, "grid"))
     elif not (grid.axis_aligned and grid.affine.a > 0 > grid.affine.e):
         raise InputError("The grid must be north up, with x increasing and y decreasing.")
+    elif grid.crs and grid.crs.geographic:
+        _refuse_antimeridian(grid)
     imagery = replace(imagery, area=shape and move_shape(shape, LONLAT, crs_of(grid)))
     cube = _lazy_cube(imagery, grid, chunks, packed)
     cube.attrs = {"offsets": json.dumps(imagery.offsets()), "duplicates": json.dumps(duplicates)}
@@ -122,6 +124,11 @@ def _as_json(items: Iterable[pystac.Item | Mapping[str, Any]]) -> Iterator[Mappi
             yield item
         else:
             raise InputError("`load` takes STAC items. For a path or URL, call `search` first.")
+
+
+def _refuse_antimeridian(grid: GeoBox) -> None:
+    if np.abs(centres(grid)[0]).max() > 180:
+        raise InputError("The grid reaches across the antimeridian. Load each side on its own.")
 
 
 def _unreadable_header(skip: bool, scene: Scene, error: ReadError) -> None:
@@ -150,6 +157,7 @@ def _lazy_cube(imagery: Imagery, grid: GeoBox, side: int, packed: bool) -> xr.Da
         *(da.arange(grid.height, chunks=chunks[1:2]), "y"),
         *(da.arange(grid.width, chunks=chunks[2:3]), "x"),
         name=f"read-{token}",
+        align_arrays=False,
         meta=np.empty((0, 0, 0), object),
     )
     bands = {

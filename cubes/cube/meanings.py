@@ -10,11 +10,10 @@ import xarray as xr
 
 from cubes.catalog import sentinel2
 from cubes.catalog.scenes import Asset
-from cubes.catalog.sensors import QUALITY, SENSORS, SENTINEL2, Band, Sensor
+from cubes.catalog.sensors import QUALITY, SENSORS, SENTINEL2, SYNONYMS, Band, Sensor
 from cubes.cube.packing import physical
 from cubes.errors import InputError, listing, suggest
 
-_SYNONYMS = {"swir1": "swir16", "swir2": "swir22", "lwir": "thermal", "lwir11": "thermal"}
 _NUMBERED = re.compile(r"(?:sr_|st_|sur_refl_)?(?:b|band_?)?\d+a?(?:_\d\dm)?")
 
 
@@ -46,7 +45,7 @@ def common_name(name: str, sensor: Sensor | None) -> str | None:
     for common, band in sensor.bands.items() if sensor else ():
         if plain in map(_plain, (common, *band.keys)):
             return common
-    plain = _SYNONYMS.get(plain, plain)
+    plain = SYNONYMS.get(plain, plain)
     if sensor:
         twin = "nir08" if plain == "nir" else plain
         return twin if twin in sensor.bands else None

@@ -7,6 +7,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from cubes.files.secrets import redact
 from cubes.files.storage import locate
 from cubes.stages.inputs import InputFile
 
@@ -65,4 +66,4 @@ def _plain(value: Any) -> Any:
         return sorted((str(key), _plain(part)) for key, part in value.items())
     if isinstance(value, list | tuple):
         return [_plain(part) for part in value]
-    return str(float(value) if isinstance(value, int) else value)
+    return redact(float(value) if isinstance(value, int) else value)

@@ -28,6 +28,8 @@ class Samples:
     files: Mapping[Location, Bounds]
     census: Census
     dropped: Counter[str]
+    repaired: int = 0
+    """Invalid polygons that were made valid."""
 
     def files_meeting(self, bounds: Bounds) -> list[Location]:
         """The files that may hold samples within a box of longitude and latitude."""
@@ -38,6 +40,7 @@ class Samples:
         return {
             "samples": dict(sorted(self.census.classes.items())),
             "dropped": dict(+self.dropped),
+            "repaired": self.repaired,
         }
 
 
@@ -62,7 +65,7 @@ def sample_tiles(
     files = {
         file(key): tuple(result["bounds"]) for key, result in results.items() if result["bounds"]
     }
-    return Samples(files, census, dropped)
+    return Samples(files, census, dropped, job.plan.notes.get("labels_repaired", 0))
 
 
 def _sample(

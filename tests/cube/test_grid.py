@@ -5,6 +5,7 @@ import rasterio.transform
 import shapely
 from hypothesis import given
 from hypothesis import strategies as st
+from odc.geo.geobox import GeoBox
 
 import cubes
 from cubes.catalog.scenes import pixel_grid
@@ -91,3 +92,9 @@ def test_neither_chunks_nor_the_window_limit_change_a_warped_cube(tmp_path, monk
     np.testing.assert_array_equal(cubes.load([item], grid=grid, chunks=13).red, whole)
     monkeypatch.setattr(reading, "_LARGEST_WINDOW", 500)
     np.testing.assert_array_equal(cubes.load([item], grid=grid).red, whole)
+
+
+def test_a_given_grid_across_the_antimeridian_is_refused(tmp_path):
+    item = make_item(tmp_path, "a", {"red": 1, "scl": 4})
+    with pytest.raises(cubes.InputError, match="antimeridian"):
+        cubes.load([item], grid=GeoBox.from_bbox((179, 0, 181, 1), resolution=0.5))

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 from pathlib import PurePosixPath
 
 from cubes.catalog.local.layers import Span
-from cubes.catalog.sensors import COMMON_BANDS
+from cubes.catalog.sensors import COMMON_BANDS, SYNONYMS
 from cubes.errors import InputError, suggest
 
 _YEAR = r"(?P<year>(?:19[7-9]|20\d)\d)"
@@ -18,10 +18,9 @@ _DAY = re.compile(
 )
 _MONTH_OR_YEAR = re.compile(rf"(?<![\dv]){_YEAR}(?:[-_]?(?P<month>0[1-9]|1[0-2]))?(?![-_.]?\d)")
 _YEAR_LAST = re.compile(r"(?<!\d)\d\d?[-_.]\d\d?[-_.](?:19|20)\d\d(?!\d)")
-_SYNONYMS = {"swir1": "swir16", "swir2": "swir22", "lwir": "thermal", "lwir11": "thermal"}
 _BAND = re.compile(
     "(?<![a-z0-9])("
-    + "|".join([*COMMON_BANDS, *_SYNONYMS, "scl", "qa_pixel", "fmask", "reliability"])
+    + "|".join([*COMMON_BANDS, *SYNONYMS, "scl", "qa_pixel", "fmask", "reliability"])
     + ")(?![a-z0-9])"
 )
 _NUMBERED = re.compile(r"(?<![a-z0-9])(b(?:and)?\d\d?|b8a)(?![a-z0-9])")
@@ -90,7 +89,7 @@ def band_in(name: str) -> str | None:
 def band_name(text: str) -> str:
     """A band's name as a cube has it."""
     name = re.sub(r"\W+", "_", text.strip().lower()).strip("_")
-    return _SYNONYMS.get(name, name)
+    return SYNONYMS.get(name, name)
 
 
 def words_in(name: str) -> list[str]:
