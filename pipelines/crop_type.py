@@ -17,6 +17,7 @@ from cubes.stages.labels import labelled_pixels, plan_labels
 from cubes.stages.plan import Plan
 from cubes.stages.prediction import classify_tiles
 from cubes.stages.publishing import publish
+from cubes.stages.regions import RegionSource, plan_regions, region_areas
 from cubes.stages.samples import sample_tiles
 from cubes.stages.training import ModelSettings, adopt_model, train_cells
 
@@ -34,6 +35,8 @@ class Recipe(RunSettings):
     """Replaces the default: harmonics and monthly composites of all bands and four indices."""
     model: ModelSettings = ModelSettings()
     cells: Cells = Cells()
+    regions: RegionSource | None = None
+    """Administrative units to give areas for, with any reported statistics."""
 
     @model_validator(mode="after")
     def _labels_or_model(self) -> Self:
@@ -55,6 +58,7 @@ def plan(recipe: Recipe) -> Plan:
     planned = plan_features(recipe, recipe.features, default_features, saved)
     if saved:
         saved.check(SeasonFeatures.of(planned).definitions)
+    planned = plan_regions(planned, recipe.regions)
     return plan_labels(planned, recipe.labels, recipe.cells) if recipe.labels else planned
 
 
@@ -71,4 +75,5 @@ def run(job: Job, recipe: Recipe) -> None:
         # Its accuracy was measured on another year or place, and says little of this map's.
         metrics = {"validation": None, "validation_at_training": model.metrics}
     mapped = classify_tiles(job, features, model)
+    metrics |= region_areas(job, mapped.store)
     publish(job, mapped.store, recipe.product, metrics | {"map": mapped.metrics})

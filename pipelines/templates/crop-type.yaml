@@ -25,6 +25,7 @@ output: out                      # or s3://bucket/out
 # tile_size: 1024
 
 # Further examples:
+# regions: {path: districts.gpkg, column: name, statistics: reported.csv}  # areas by region
 # cluster: {workers: 2}          # 0 stays in this process
 # grid: {crs: "EPSG:3035", resolution: 20}
 # features: {harmonics: {bands: [nir, swir16, gcvi]}, composites: {period: half-month}}
