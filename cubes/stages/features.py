@@ -146,11 +146,14 @@ def plan_features(
     model: Model | None = None,
     *,
     season_start: str = "01-01",
+    seasons: dict[int, Period] | None = None,
+    also: Sequence[str] = (),
 ) -> Plan:
     """Plan a run of the `given` features, or of a saved `model`'s, or else of the `defaults`.
 
-    `season_start` is the product's default. Once any further groups are planned, a model must
-    `check` the definitions of the whole `SeasonFeatures`.
+    `season_start` is the product's default, and `seasons` replace those of the recipe's `time`.
+    The bands in `also` are read too, where the imagery has them. Once any further groups are
+    planned, a model must `check` the definitions of the whole `SeasonFeatures`.
     """
     origin = model._origin if model else {}
     spec = given or (FeatureSpec.parse(origin["features"]) if "features" in origin else None)
@@ -161,10 +164,11 @@ def plan_features(
         if has_one_nir(scenes):
             usual = [name for name in usual if name != "nir08"]
         spec = (spec or defaults(usual)).resolve(available, usual)
-        return spec.bands_to_read(available)
+        needed = spec.bands_to_read(available)
+        return [name for name in available if name in needed or name in also]
 
     start = settings.season_start or origin.get("season_start") or season_start
-    seasons = split_seasons(settings.period(start), start)
+    seasons = seasons or split_seasons(settings.period(start), start)
     if origin.get("time_range"):
         seasons = _as_in_training(seasons, parse_time(origin["time_range"]), start)
     plan = make_plan(settings, choose_bands, season_start=start, seasons=seasons)
