@@ -63,12 +63,18 @@ def write_scenes(
 
 
 def write_asset(
-    folder: Path, name: str, values: np.ndarray, grid: GeoBox, encoding: Mapping[str, Any]
+    folder: Path,
+    name: str,
+    values: np.ndarray,
+    grid: GeoBox,
+    encoding: Mapping[str, Any],
+    **layout: Any,
 ) -> dict[str, Any]:
     """Write values that span `grid`, at any resolution, as a COG, and describe it for STAC."""
     own = grid.zoom_to(values.shape)
     profile = {"height": own.height, "width": own.width, "count": 1, "dtype": values.dtype}
     profile |= {"crs": crs_of(own), "transform": own.affine, "nodata": encoding.get("nodata")}
+    profile |= layout
     (folder / name).parent.mkdir(parents=True, exist_ok=True)
     with rasterio.open(folder / name, "w", "COG", compress="deflate", level=1, **profile) as file:
         file.write(values, 1)
