@@ -38,6 +38,11 @@ class Surface:
             return cls(raster, own)
         return cls(raster, grid, samples_per_side(raster, grid))
 
+    def coarser(self, factor: int) -> "Surface":
+        """The surface averaged over squares of `factor` lattice pixels."""
+        lattice = GeoBox((1, 1), self.lattice.affine @ Affine.scale(factor), self.lattice.crs)
+        return Surface(self.raster, lattice, self.samples * factor)
+
     def touching(self, grid: GeoBox, halo: int = 0) -> "Surface":
         """The same with only the scenes needed for `grid`, and `halo` lattice pixels around it."""
         reach = (halo + 3) * pixel_metres(self.lattice) / pixel_metres(grid)
@@ -45,15 +50,10 @@ class Surface:
 
     def around(self, x: np.ndarray, y: np.ndarray, crs: str, halo: int = 0) -> "Patch":
         """Read the lattice around some points, with `halo` more pixels on every side."""
-        x, y = move_points(x, y, crs, crs_of(self.lattice))
-        affine = self.lattice.affine
-        rows = np.round(((y - affine.f) / affine.e - 0.5) * _STEPS) / _STEPS
-        cols = np.round(((x - affine.c) / affine.a - 0.5) * _STEPS) / _STEPS
-        top, left = (math.floor(axis.min()) - halo for axis in (rows, cols))
-        bottom, right = (math.floor(axis.max()) + halo + 2 for axis in (rows, cols))
-        moved = affine @ Affine.translation(left, top)
-        window = GeoBox((bottom - top, right - left), moved, self.lattice.crs)
-        return Patch(average(self.raster, window, self.samples), window, rows - top, cols - left)
+        spans, rows, cols = window_around(self.lattice, x, y, crs, halo)
+        moved = self.lattice.affine @ Affine.translation(spans[1].start, spans[0].start)
+        window = GeoBox(tuple(span.stop - span.start for span in spans), moved, self.lattice.crs)
+        return Patch(average(self.raster, window, self.samples), window, rows, cols)
 
     def read(self, grid: GeoBox) -> np.ndarray:
         """Values on `grid`, NaN where missing."""
@@ -87,6 +87,19 @@ class Patch:
                 weights += weight
         known = ~np.isnan(self.nearest(layer))
         return np.divide(total, weights, out=np.full(top.shape, np.nan), where=known)
+
+
+def window_around(
+    lattice: GeoBox, x: np.ndarray, y: np.ndarray, crs: str, halo: int = 0
+) -> tuple[tuple[slice, slice], np.ndarray, np.ndarray]:
+    """The rows and columns of a lattice that surround some points, and their places within."""
+    x, y = move_points(x, y, crs, crs_of(lattice))
+    affine = lattice.affine
+    rows = np.round(((y - affine.f) / affine.e - 0.5) * _STEPS) / _STEPS
+    cols = np.round(((x - affine.c) / affine.a - 0.5) * _STEPS) / _STEPS
+    top, left = (math.floor(axis.min()) - halo for axis in (rows, cols))
+    bottom, right = (math.floor(axis.max()) + halo + 2 for axis in (rows, cols))
+    return (slice(top, bottom), slice(left, right)), rows - top, cols - left
 
 
 def samples_per_side(raster: Raster, grid: GeoBox) -> int:

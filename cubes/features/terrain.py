@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from odc.geo.geobox import GeoBox
 
 from cubes.cube.resampling import Surface
+from cubes.features.landforms import REACH, Horizons
 from cubes.geometry import LONLAT, centres, crs_of, move_points
 
 _EQUATOR, _ECCENTRICITY_SQUARED = 6_378_137.0, 0.00669438  # WGS 84
@@ -68,14 +70,28 @@ def aspect(elevation: np.ndarray, grid: GeoBox) -> np.ndarray:
     return np.where((east == 0) & (north == 0), -1, np.degrees(np.arctan2(-east, -north)) % 360)
 
 
+def hillshade(elevation: np.ndarray, grid: GeoBox) -> np.ndarray:
+    """The light on the ground from 0 to 1, with the sun 45 degrees high in the north-west."""
+    east, north = gradient(elevation, grid)
+    facing = np.sqrt(0.5) + (east - north) / 2
+    return np.maximum(facing / np.sqrt(1 + east**2 + north**2), 0)
+
+
+def horizons(elevation: np.ndarray, grid: GeoBox) -> Horizons:
+    """The lines of sight from which openness and geomorphons follow."""
+    return Horizons.of(elevation, ground_steps(grid))
+
+
 @dataclass(frozen=True)
 class Derivative:
     """A layer that follows from elevation within `halo` pixels."""
 
-    compute: Callable[[np.ndarray, GeoBox], np.ndarray]
+    compute: Callable[[np.ndarray, GeoBox], Any]
     halo: int
     smooth: bool = True
     """False for classes and angles, which must not be interpolated."""
+    take: Callable[[Any], np.ndarray] = np.asarray
+    """Gives the layer from what `compute` gives, which several layers may share."""
 
 
 def _itself(elevation: np.ndarray, grid: GeoBox) -> np.ndarray:
@@ -86,6 +102,10 @@ DERIVATIVES = {
     "elevation": Derivative(_itself, 0),
     "slope": Derivative(slope, 1),
     "aspect": Derivative(aspect, 1, smooth=False),
+    "hillshade": Derivative(hillshade, 1),
+    "positive_openness": Derivative(horizons, REACH, take=Horizons.positive_openness),
+    "negative_openness": Derivative(horizons, REACH, take=Horizons.negative_openness),
+    "geomorphon": Derivative(horizons, REACH, smooth=False, take=Horizons.geomorphon),
 }
 
 
@@ -97,8 +117,10 @@ class Terrain:
     layers: Mapping[str, Derivative]
 
     @classmethod
-    def of(cls, surface: Surface, names: Sequence[str]) -> "Terrain":
-        return cls(surface, {name: DERIVATIVES[name] for name in names})
+    def of(cls, surface: Surface, names: Sequence[str], scale: int = 1) -> "Terrain":
+        """At a `scale` of 2, pixels are first averaged two by two, and names end in `_2x`."""
+        suffix = f"_{scale}x" if scale > 1 else ""
+        return cls(surface.coarser(scale), {name + suffix: DERIVATIVES[name] for name in names})
 
     @property
     def definitions(self) -> dict[str, str]:
@@ -114,10 +136,10 @@ class Terrain:
     def at(self, x: np.ndarray, y: np.ndarray, crs: str, year: int | None = None) -> np.ndarray:
         """The layers (layer, *points) at points of one tile. They are the same in every year."""
         patch = self.surface.around(x, y, crs, self.halo)
+        needed = {layer.compute for layer in self.layers.values()}
+        made = {compute: compute(patch.values, patch.window) for compute in needed}
         values = [
-            (patch.bilinear if layer.smooth else patch.nearest)(
-                layer.compute(patch.values, patch.window)
-            )
+            (patch.bilinear if layer.smooth else patch.nearest)(layer.take(made[layer.compute]))
             for layer in self.layers.values()
         ]
         return np.array(values, "float32")

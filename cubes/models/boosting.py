@@ -3,15 +3,25 @@
 import hashlib
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, PlainValidator, model_validator
 
 from cubes.errors import InputError
 from cubes.files.storage import Location
 from cubes.models.forest import Forest
 from cubes.settings import Settings
+
+
+def _switch(value: Any) -> bool | int:
+    if isinstance(value, bool) or (isinstance(value, int) and 2 <= value <= 10_000):
+        return value
+    raise ValueError(f"Give true, false or a number from 2 to 10,000, not {value!r}.")
+
+
+Switch = Annotated[Any, PlainValidator(_switch)]
+"""Off, on with the usual number, or on with this one."""
 
 
 class Boosting(Settings):
@@ -29,6 +39,20 @@ class Boosting(Settings):
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
     distributed: bool | None = None
     """Train each model on all workers together. By default only those too large for one are."""
+    select: Switch = False
+    """Recursive feature elimination down to this many features; `true` means 40."""
+    select_step: Annotated[int, Field(ge=1)] | None = None
+    """Features dropped at a time. By default 7, or more where there are few samples."""
+    tune: Switch = False
+    """Successive halving among this many settings; `true` means 2 to 32, by the samples."""
+    search_samples: Annotated[int, Field(ge=20)] | None = None
+    """The samples that those two work on. By default a tenth, within 2,000 and 200,000."""
+
+    @model_validator(mode="after")
+    def _searches_alone(self) -> Self:
+        if self.distributed and (self.select or self.tune):
+            raise ValueError("`select` and `tune` run on one worker, so not with `distributed`.")
+        return self
 
     def parameters(self, features: int, objective: dict[str, Any]) -> dict[str, Any]:
         """What to give `xgboost.train`."""

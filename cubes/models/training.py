@@ -1,13 +1,13 @@
 """Training a classifier per cell, validated on spatial blocks."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-from cubes.assess.splits import spatial_folds
+from cubes.assess.splits import spatial_blocks, spatial_folds
 from cubes.cells import Cells, within
 from cubes.errors import InputError, listing
 from cubes.geometry import LONLAT, Bounds, crs_name, move_points
@@ -17,6 +17,7 @@ from cubes.labels.reading import class_names
 from cubes.models.boosting import Boosting, Trees, class_objective, fit_booster
 from cubes.models.census import Census, count_samples, require_classes
 from cubes.models.model import Member, Model
+from cubes.models.tuning import Choice, choose
 from cubes.models.validation import held_out_metrics
 
 PLACE_COLUMNS = ["lat", "lon", "year", "label", "group"]
@@ -50,9 +51,17 @@ class Learner(Protocol):
 class _InMemory:
     values: np.ndarray
     boosting: Boosting
+    places: pd.DataFrame
+    choices: list[Choice] = field(default_factory=list)
+    """Each fit selects and tunes anew, or held-out samples would have had a say."""
 
     def fit(self, rows: np.ndarray, target: np.ndarray, objective: dict[str, Any]) -> Any:
-        return fit_booster(self.values[rows], target, self.boosting, objective)
+        values, boosting = self.values[rows], self.boosting
+        if boosting.select or boosting.tune:
+            blocks, _ = spatial_blocks(self.places[rows], 5 * boosting.folds, boosting.block_size)
+            self.choices.append(choice := choose(values, target, blocks, boosting, objective))
+            values, objective = choice.mask(values), objective | choice.parameters
+        return fit_booster(values, target, boosting, objective)
 
     def predict(self, booster: Any, rows: np.ndarray, reduce: Reduction) -> np.ndarray:
         return reduce(booster.inplace_predict(self.values[rows]))
@@ -122,7 +131,13 @@ def fit_member(samples: pd.DataFrame, features: Sequence[str], boosting: Boostin
     """Score a classifier on held-out blocks, then fit it on all `samples`."""
     samples = in_order(samples)
     values = samples[list(features)].to_numpy("float32")
-    return fit_classifier(samples[PLACE_COLUMNS], _InMemory(values, boosting), boosting)
+    learner = _InMemory(values, boosting, samples[PLACE_COLUMNS])
+    fit = fit_classifier(learner.places, learner, boosting)
+    if not learner.choices:
+        return fit
+    final = learner.choices[-1]
+    chosen = {"features": [features[n] for n in final.columns], "parameters": final.parameters}
+    return replace(fit, split=fit.split | {"chosen": chosen})
 
 
 def in_order(samples: pd.DataFrame) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """The stages `train` and `assess`: a task per cell, and then the model that they make together."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -23,6 +24,8 @@ from cubes.stages.job import Job
 from cubes.stages.large_models import Size, map_models, on_all_workers
 from cubes.stages.plan import read_stored, store_table
 from cubes.stages.samples import Samples
+
+log = logging.getLogger(__name__)
 
 
 class ModelSettings(Boosting):
@@ -103,4 +106,6 @@ def _fit_together(
         learner = Partitioned.open(crew, files, bounds, features, boosting)
         return fit_classifier(learner.places, learner, boosting)
 
+    if boosting.select or boosting.tune:
+        log.warning("The model %s is too large for one worker, so not selected or tuned.", name)
     return on_all_workers(job, name, size, fit)
