@@ -7,7 +7,7 @@ from cubes.errors import InputError
 TILE_SIZES = (1024, 512, 256, 128, 64)
 DEFAULT_LIMIT = 4 * 10**9
 
-_PROCESS = 600 * 10**6
+_PROCESS = 750 * 10**6
 """Python with its libraries, GDAL's caches, a model and a strip of features."""
 _SCRATCH_PER_PIXEL = 250
 """Masks, warping indices and the bands of the days being read."""

@@ -30,10 +30,10 @@ def publish(job: Job, store: MapStore, product: str, metrics: Mapping[str, Any])
     record.unpublish()
     if skipped := job.unreadable.reasons:
         log.warning("Skipped as unreadable: the scenes %s.", listing(sorted(skipped)))
+    sweep(output)
     store.finish({"product": product})
     about = {"imagery": _imagery_metrics(job), "warnings": record.warnings()}
     write_metrics(output, {"product": product, **metrics, **about})
-    sweep(output)
     write_item(output, store, list(cogs.values()), job.plan.period, {"cropcubes:product": product})
 
 
