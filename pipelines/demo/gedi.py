@@ -12,6 +12,7 @@ from scipy.special import ndtr
 
 from cubes.geometry import LONLAT, centres, crs_of, move_points
 from cubes.labels.lidar.granules import EPOCH
+from pipelines.demo.landscape import Landscape
 
 BEAMS = (0, 1, 2, 3, 5, 6, 8, 11)
 
@@ -20,13 +21,19 @@ _PULSE = 1.0  # Metres: the standard deviation of the return from bare, level gr
 _FOOTPRINT = 12.5
 
 
-def relative_heights(canopy: np.ndarray, view_angle: np.ndarray) -> np.ndarray:
+def canopy(landscape: Landscape, moment: datetime) -> np.ndarray:
+    """The crop's height in every pixel: it rises with the leaves, and maize the most."""
+    grown = np.where(landscape.crops == "maize", 2.8, 0.8)
+    return (grown * landscape.cover(moment) ** 2)[landscape.field]
+
+
+def relative_heights(height: np.ndarray, view_angle: np.ndarray) -> np.ndarray:
     """RH0 to RH100 of returns from the ground and from a canopy this many metres high.
 
     A slanted beam meets level ground over a longer range, and its return looks like a crop's.
     """
     width = (_PULSE + _FOOTPRINT * np.tan(np.pi / 2 - view_angle) ** 2 * 5)[:, None]
-    top = canopy[:, None]
+    top = height[:, None]
     energy = 0.55 * ndtr(_LEVELS / width) + 0.45 * ndtr((_LEVELS - 0.8 * top) / width)
     shares = np.linspace(0.001, 0.999, 101)
     return np.array([np.interp(shares, row, _LEVELS) for row in energy]).reshape(-1, 101)
@@ -34,7 +41,7 @@ def relative_heights(canopy: np.ndarray, view_angle: np.ndarray) -> np.ndarray:
 
 def overpass(
     grid: GeoBox,
-    canopy: np.ndarray,
+    heights: np.ndarray,
     moment: datetime,
     count: int,
     rng: np.random.Generator,
@@ -42,15 +49,15 @@ def overpass(
     slanted: float = 0.0,
     poor: float = 0.05,
 ) -> pd.DataFrame:
-    """Shots on random pixels of a map of `canopy` heights, far denser than GEDI's own.
+    """Shots on random pixels of a map of canopy `heights`, far denser than GEDI's own.
 
     The `slanted` share sees a tall crop where there is a short one and the reverse. The `poor`
     share fails the quality or the degrade flag, and sees noise.
     """
-    rows, cols = np.divmod(rng.choice(np.flatnonzero(~np.isnan(canopy)), count), grid.width)
+    rows, cols = np.divmod(rng.choice(np.flatnonzero(~np.isnan(heights)), count), grid.width)
     lon, lat = move_points(*centres(grid, rows, cols), crs_of(grid), LONLAT)
     is_slanted, fault = rng.random(count) < slanted, rng.random(count)
-    height = canopy[rows, cols] * rng.normal(1, 0.08, count) + rng.normal(0, 0.15, count)
+    height = heights[rows, cols] * rng.normal(1, 0.08, count) + rng.normal(0, 0.15, count)
     height = np.where(is_slanted, np.where(height > 1.5, 0.0, 2.0), height.clip(0))
     height = np.where(fault < poor, rng.uniform(0, 4, count), height)
     angle = np.where(is_slanted, rng.uniform(1.47, 1.5, count), rng.uniform(1.53, 1.57, count))
