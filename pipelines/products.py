@@ -11,6 +11,7 @@ from cubes.errors import InputError, suggest
 
 PRODUCTS = {
     "crop-type": "crop types from labelled points, polygons or a raster",
+    "crop-height": "tall and short crops from GEDI shots, without ground labels",
 }
 
 
