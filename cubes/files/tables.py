@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,6 +23,7 @@ from cubes.files.headers import find_column, plain_name
 from cubes.files.numbers import marks_shown, parse_integers, parse_numbers
 from cubes.files.storage import Location, existing
 from cubes.files.workbooks import read_sheet
+from cubes.files.writing import GUARDED
 from cubes.settings import Settings
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".gz")
@@ -177,6 +179,7 @@ def _tidy(cells: pa.Table, first: int) -> pd.DataFrame:
     empty = header = np.arange(len(cells))
     for name, column in columns.items():  # After the first, few rows are left to look at.
         empty, header = _rows_holding("", column, empty), _rows_holding(name, column, header)
+    columns = {re.sub(GUARDED, r"\1", name): _unguarded(part) for name, part in columns.items()}
     rows = pa.table(columns).to_pandas(types_mapper=_DTYPES.get)
     rows.index = pd.RangeIndex(first, first + len(rows), name="row")
     unused = np.concatenate([empty, header]) if len(columns) > 1 else empty
@@ -188,6 +191,13 @@ def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
     texts = (np.frombuffer(chunk.buffers()[2] or b"", "int8") for chunk in column.chunks)
     plain = all(text.min(initial=127) > ord(" ") for text in texts)
     return column if plain else pc.utf8_trim_whitespace(column)
+
+
+def _unguarded(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Without the apostrophes that keep spreadsheets from running text as formulas."""
+    if not pc.any(pc.starts_with(column, "'")).as_py():
+        return column
+    return pc.replace_substring_regex(column, GUARDED, r"\1")
 
 
 def _rows_holding(text: str, column: pa.ChunkedArray, among: np.ndarray) -> np.ndarray:
