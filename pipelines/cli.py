@@ -9,7 +9,7 @@ import click
 
 from cubes.errors import CropcubesError, InputError
 from cubes.version import __version__
-from pipelines.commands import indexing, inspecting, making
+from pipelines.commands import indexing, inspecting, making, surveys
 
 BAD_INPUT, FAILED = 2, 1
 """Exit codes. After the first, running again unchanged is pointless; after the second it is not."""
@@ -28,6 +28,8 @@ for _command in (
     indexing.index,
     inspecting.plan,
     inspecting.status,
+    surveys.design,
+    surveys.estimate,
 ):
     commands.add_command(_command)
 
