@@ -27,11 +27,28 @@ class _Broken(Exception):
     """An attempt ended through the loss or silence of a worker."""
 
 
+class _Roll:
+    """Which workers are alive. The scheduler lists one that is frozen for minutes more."""
+
+    def __init__(self, client: Any, timeout: float) -> None:
+        self.client, self.timeout = client, timeout
+        self._heard: dict[str, tuple[float, float]] = {}
+
+    def call(self) -> dict[str, Any]:
+        """The workers whose last heartbeat is no older than the timeout."""
+        workers, now = _present(self.client), time.monotonic()
+        for address, worker in workers.items():  # Timed here: the scheduler has another clock.
+            if address not in self._heard or self._heard[address][0] != worker["last_seen"]:
+                self._heard[address] = worker["last_seen"], now
+        return {a: w for a, w in workers.items() if now - self._heard[a][1] <= self.timeout}
+
+
 class Crew:
     """Workers that each do their part of one piece of work. No task moves to another."""
 
-    def __init__(self, client: Any, workers: list[str], timeout: float) -> None:
-        self.client, self.workers, self.timeout = client, workers, timeout
+    def __init__(self, roll: _Roll, workers: list[str]) -> None:
+        self.client, self.workers, self.timeout = roll.client, workers, roll.timeout
+        self._roll = roll
         self._futures: WeakSet[Any] = WeakSet()
         self._is_dismissed = False
 
@@ -85,8 +102,8 @@ class Crew:
             raise _Broken("given up")
 
     def _require_all(self) -> None:
-        if gone := sorted(set(self.workers) - set(_present(self.client))):
-            raise _Broken(f"the worker {gone[0]} was lost")
+        if gone := sorted(set(self.workers) - set(self._roll.call())):
+            raise _Broken(f"the worker {gone[0]} was lost or fell silent")
 
     def _dismiss(self) -> None:
         self._is_dismissed = True
@@ -101,8 +118,9 @@ def in_lockstep(
 
     After the loss of a worker it starts again, `ATTEMPTS` times in all.
     """
+    roll = _Roll(client, timeout)
     for attempt in range(1, ATTEMPTS + 1):
-        crew = Crew(client, _muster(client, size, least, timeout), timeout)
+        crew = Crew(roll, _muster(roll, size, least))
         log.info("%s on %d workers together", what, len(crew.workers))
         try:
             return crew.watch(work)
@@ -130,9 +148,9 @@ def _present(client: Any) -> dict[str, Any]:
         return client.sync(client.scheduler.identity, n_workers=-1)["workers"]
 
 
-def _muster(client: Any, size: int, least: int, timeout: float) -> list[str]:
-    began = time.monotonic()
-    while len(workers := _present(client)) < size:
+def _muster(roll: _Roll, size: int, least: int) -> list[str]:
+    began, timeout = time.monotonic(), roll.timeout
+    while len(workers := roll.call()) < size:
         waited = time.monotonic() - began
         if len(workers) >= least and waited > min(timeout, _LATECOMERS_SECONDS):
             break
