@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import pkgutil
 import signal
 import socket
 from dataclasses import dataclass
@@ -159,11 +160,13 @@ def test_a_model_too_large_for_one_worker_is_shared(farm, client, tmp_path, monk
 
 
 def test_a_worker_that_falls_silent_cannot_hang_it(client, stored, monkeypatch, tmp_path):
+    for name in ("xgboost.dask", distributed.__name__):  # A slow import could pass for silence.
+        client.run(pkgutil.resolve_name, f"{name}:__name__")
     victim = min(client.run(os.getpid).values())
     signalling(monkeypatch, victim, signal.SIGSTOP, tmp_path / "stopped")
     try:
         with pytest.raises(CropcubesError, match="finished work is kept"):
-            together(client, classify(stored), timeout=2)
+            together(client, classify(stored), timeout=5)
     finally:
         os.kill(victim, signal.SIGKILL)
     assert (tmp_path / "stopped").exists()

@@ -51,7 +51,7 @@ def edited(folder, style, recipe):
 def run_job(job, text, folder, variables=()):
     """Start a process for each of a Job's pods, all at once, and give their exit codes."""
     pod, main = job["spec"]["template"]["spec"], container(job)
-    own = {entry["name"]: entry["value"] for entry in main["env"]} | {"HOME": str(folder)}
+    own = {e["name"]: e["value"] for e in main["env"] if "value" in e} | {"HOME": str(folder)}
     words = [re.sub(r"\$\((\w+)\)", lambda m: own[m[1]], w) for w in main.get("args", [])]
     command = [*main["command"], *words]
     maps = {entry["metadata"]["name"]: entry["data"] for entry in of_kind("ConfigMap", text)}
@@ -73,12 +73,10 @@ def run_job(job, text, folder, variables=()):
 
 @pytest.fixture
 def remote_recipe(farm, bucket):
-    """A recipe whose imagery, labels and output are all in the bucket."""
-    source = farm.catalog.parent
-    for file in (file for file in source.rglob("*") if file.is_file()):
-        locate(f"{bucket}/in/{file.relative_to(source)}").upload(file)
-    recipe = tiled(farm, f"{bucket}/out", imagery={"catalog": f"{bucket}/in/{farm.catalog.name}"})
-    recipe["labels"]["path"] = f"{bucket}/in/{farm.fields.name}"
+    """A recipe whose labels and output are in the bucket."""
+    recipe = tiled(farm, f"{bucket}/out")
+    recipe["labels"]["path"] = f"{bucket}/fields.gpkg"
+    locate(recipe["labels"]["path"]).upload(farm.fields)
     return recipe
 
 

@@ -8,9 +8,11 @@ spec:
     spec:
       containers:
         - name: cropcubes
-          # For a daskhub release named `daskhub` in this namespace. JUPYTERHUB_API_TOKEN comes
-          # from the secret cropcubes-credentials.
+          # For a daskhub release named `daskhub` in this namespace.
           env:
             - name: DASK_GATEWAY__ADDRESS
               value: http://traefik-daskhub-dask-gateway/services/dask-gateway
             - {name: DASK_GATEWAY__AUTH__TYPE, value: jupyterhub}
+            - name: JUPYTERHUB_API_TOKEN # Not in cropcubes-credentials, which workers can read.
+              valueFrom:
+                secretKeyRef: {name: cropcubes-hub, key: token}
