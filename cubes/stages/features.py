@@ -1,7 +1,7 @@
 """Each season's features on any part of the grid: one path for samples and for maps."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -16,7 +16,6 @@ from cubes.errors import InputError
 from cubes.features.series import definitions
 from cubes.features.spec import FeatureSpec
 from cubes.geometry import centres, crs_of
-from cubes.models.model import Model
 from cubes.seasons import Period, parse_time, season_of, split_seasons
 from cubes.stages.inputs import RunSettings
 from cubes.stages.plan import Plan
@@ -43,6 +42,14 @@ class FeatureGroup(Protocol):
 
     def at(self, x: np.ndarray, y: np.ndarray, crs: str, year: int) -> np.ndarray:
         """float32 (feature, *points) at points of one tile, whose x and y broadcast."""
+
+
+class Trained(Protocol):
+    """A saved model of any kind."""
+
+    @property
+    def _origin(self) -> Mapping[str, Any]:
+        """The `origin` of the features that it was trained on."""
 
 
 @dataclass(frozen=True)
@@ -143,11 +150,12 @@ def plan_features(
     settings: RunSettings,
     given: FeatureSpec | None,
     defaults: Defaults,
-    model: Model | None = None,
+    model: Trained | None = None,
     *,
     season_start: str = "01-01",
     seasons: dict[int, Period] | None = None,
     also: Sequence[str] = (),
+    bytes_per_pixel: int | None = None,
 ) -> Plan:
     """Plan a run of the `given` features, or of a saved `model`'s, or else of the `defaults`.
 
@@ -171,7 +179,9 @@ def plan_features(
     seasons = seasons or split_seasons(settings.period(start), start)
     if origin.get("time_range"):
         seasons = _as_in_training(seasons, parse_time(origin["time_range"]), start)
-    plan = make_plan(settings, choose_bands, season_start=start, seasons=seasons)
+    plan = make_plan(
+        settings, choose_bands, season_start=start, seasons=seasons, bytes_per_pixel=bytes_per_pixel
+    )
     assert spec is not None
     plan = plan.adding(resolved={"features": spec.model_dump(mode="json", exclude_none=True)})
     _check(SeasonFeatures.of(plan), model)
@@ -190,7 +200,7 @@ def _as_in_training(seasons: dict[int, Period], trained: Period, start: str) -> 
     return windows
 
 
-def _check(features: SeasonFeatures, model: Model | None) -> None:
+def _check(features: SeasonFeatures, model: Trained | None) -> None:
     composites, days = features.spec.composites, features.imagery.days
     if (
         composites

@@ -76,22 +76,23 @@ class Job:
         filled_by: Sequence[str],
         axes: dict[str, Sequence[Any]] | None = None,
         intermediate: str | None = None,
+        name: str = "map",
     ) -> MapStore:
-        """`map.zarr`, or an `intermediate` store in the work folder, made empty in `stage`.
+        """`<name>.zarr`, or an `intermediate` store in the work folder, made empty in `stage`.
 
         If it has been deleted since, the stages that it is `filled_by` are done again.
         """
-        name = f"work/{intermediate}.zarr" if intermediate else "map.zarr"
+        path = f"work/{intermediate}.zarr" if intermediate else f"{name}.zarr"
         axes = {"year": list(self.plan.seasons)} | (axes or {})
         size, version = self.plan.tiling.size, self.settings.formats.zarr
-        store = MapStore(self.output / name, self.plan.grid, layers, axes, size, version)
+        store = MapStore(self.output / path, self.plan.grid, layers, axes, size, version)
 
         def create() -> None:
             for lost in filled_by:
                 self.runner.record.forget_stage(lost)
             store.create({"time_range": str(self.plan.period)})
 
-        self.runner.once(f"{stage}.{intermediate or 'map'}", create)
+        self.runner.once(f"{stage}.{intermediate or name}", create)
         return store
 
 

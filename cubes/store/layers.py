@@ -18,6 +18,8 @@ class Layer:
     dims: tuple[str, ...] = ()
     attrs: Mapping[str, Any] = field(default_factory=dict)
     """CF attributes. With `scale_factor`, the stored integers times it are the values."""
+    by_patch: bool = False
+    """Store small chunks through the whole stack, for reading patches rather than maps."""
 
     @classmethod
     def of_classes(

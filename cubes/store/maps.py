@@ -27,6 +27,7 @@ FORMAT_VERSION = 1
 Window = tuple[slice, slice]
 
 _INNER_CHUNK = 256
+_PATCH_CHUNK = 64
 _CONVENTIONS = [
     {
         "name": name,
@@ -106,8 +107,10 @@ class MapStore:
         shape = (*self.shape(self.layer(name)), *(part.stop - part.start for part in window))
         stack = values.reshape(shape)
         array = self.location.attempt("write", lambda: self._array(name))
-        chunks = (range(part.start // self.chunk, -(-part.stop // self.chunk)) for part in window)
-        indices = itertools.product(*map(range, shape[:-2]), *chunks)
+        *leading, side, _ = self._chunks(self.layer(name))
+        chunks = (range(part.start // side, -(-part.stop // side)) for part in window)
+        steps = (range(size // step) for size, step in zip(shape, leading, strict=False))
+        indices = itertools.product(*steps, *chunks)
         announce([self.location / name / array.metadata.encode_chunk_key(i) for i in indices])
         with watching(None):
             self.location.attempt("write", lambda: array.__setitem__((..., *window), stack))
@@ -158,15 +161,21 @@ class MapStore:
         used = {dim for layer in self.layers for dim in layer.dims}
         return coords | {dim: _axis(self.axes[dim]) for dim in used}
 
+    def _chunks(self, layer: Layer) -> tuple[int, ...]:
+        if not layer.by_patch:
+            return (*(1,) * len(layer.dims), self.chunk, self.chunk)
+        side = next((n for n in range(_PATCH_CHUNK, self.chunk) if self.chunk % n == 0), self.chunk)
+        return (*self.shape(layer), side, side)
+
     def _encoding(self, layer: Layer) -> dict[str, Any]:
-        leading = (1,) * len(layer.dims)
+        *leading, side, _ = self._chunks(layer)
         fill = np.dtype(layer.dtype).type(layer.nodata)
-        encoding = {"_FillValue": fill, "chunks": (*leading, self.chunk, self.chunk)}
+        encoding = {"_FillValue": fill, "chunks": (*leading, side, side)}
         if self.zarr_format == 2:
             import numcodecs
 
             return encoding | {"compressors": numcodecs.Zlib(level=1)}  # Every GDAL has zlib.
-        inner = _INNER_CHUNK if self.chunk % _INNER_CHUNK == 0 else self.chunk
+        inner = _INNER_CHUNK if side % _INNER_CHUNK == 0 else side
         sharded = {"shards": encoding["chunks"], "chunks": (*leading, inner, inner)}
         return encoding | sharded | {"fill_value": fill}
 

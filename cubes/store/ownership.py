@@ -19,11 +19,11 @@ from cubes.store.stac import ITEM
 
 OWN_NAMES = (
     *(ITEM, "map.zarr", "cog", "models", "metrics.json", "report.html", "recipe.yaml"),
-    *("tables", "work"),
+    *("tables", "training.zarr", "training-npy", "work"),
 )
 """All that a run writes in its folder."""
 
-_FOLDERS = ("cog", "models", "tables")
+_FOLDERS = ("cog", "models", "tables", "training.zarr", "training-npy")
 _CLAIM, _LEDGER = "README.txt", "written"
 _CLAIM_TEXT = b"Working files of a cropcubes run; it resumes from them.\n"
 _PARTIAL = re.compile(r".*\.[0-9a-f]{8,32}\.partial")
@@ -72,7 +72,8 @@ def keeping_ledger(folder: Location) -> AbstractContextManager[None]:
 
 def enter(folder: Location, files: Iterable[Location]) -> None:
     """Note that files are about to be written."""
-    for name in filter(None, (file.relative_to(folder) for file in files)):
+    names = filter(None, (file.relative_to(folder) for file in files))
+    for name in {re.sub(r"(?<=\.zarr)/.*", "", name) for name in names}:  # A store is one entry.
         if name.partition("/")[0] not in ("work", "map.zarr", ITEM):
             (folder / "work" / _LEDGER / quote(name, safe="")).write_bytes(b"")
 
