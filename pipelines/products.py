@@ -12,6 +12,8 @@ from cubes.errors import InputError, suggest
 PRODUCTS = {
     "crop-type": "crop types from labelled points, polygons or a raster",
     "crop-height": "tall and short crops from GEDI shots, without ground labels",
+    "vegetation-height": "yearly height with intervals and trends, from lidar and Landsat",
+    "crop-area": "unbiased crop areas from a survey, and a map that matches them",
 }
 
 
