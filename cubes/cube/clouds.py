@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from cubes.catalog.sensors import QUALITY
+from cubes.cube.copying import look_up
 from cubes.settings import Settings
 
 UNSEEN, CLOUDY, CLEAR = 0, 1, 2
@@ -60,7 +61,7 @@ def looks_like_cloud(
 
 def quality_state(layer: str, values: np.ndarray) -> np.ndarray:
     """UNSEEN, CLOUDY or CLEAR for each value of a quality layer."""
-    return _states(layer).take(values.view(f"u{values.itemsize}"))
+    return look_up(_states(layer), values)
 
 
 @cache

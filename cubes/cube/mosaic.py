@@ -13,6 +13,7 @@ from odc.geo.geobox import GeoBox
 from cubes.catalog import sentinel2
 from cubes.catalog.scenes import Asset, Scene
 from cubes.cube.clouds import CLEAR, SPECTRAL_TEST_BANDS, UNSEEN, CloudMask, quality_state
+from cubes.cube.copying import copy_where
 from cubes.cube.packing import Packing
 from cubes.cube.reading import Reader, naming
 from cubes.errors import ReadError
@@ -60,7 +61,7 @@ class Mosaicker:
                 skipped[scene.id] = str(error)
                 continue
             for name, pixels, take in layers:
-                np.copyto(image[name], pixels, where=take)
+                copy_where(image[name], pixels, np.ascontiguousarray(take))
         return skipped
 
     def _clear_parts(

@@ -11,6 +11,7 @@ import xarray as xr
 
 from cubes.catalog.scenes import Asset
 from cubes.catalog.sensors import REFLECTANCES
+from cubes.cube.copying import look_up, scale_known
 
 FILL = -32768
 _SHORT = ("uint8", "int8", "uint16", "int16")
@@ -41,7 +42,7 @@ class Packing:
             return self._pack_values(physical(stored, asset))
         encoding = Asset("", nodata=asset.nodata, scale=asset.scale, offset=asset.offset)
         table = _table(self, stored.dtype.name, encoding._replace(valid=asset.valid))
-        return table.take(stored.view(f"u{stored.itemsize}"))
+        return look_up(table, stored)
 
     def is_missing(self, packed: np.ndarray) -> np.ndarray:
         return packed == FILL if self.dtype == "int16" else np.isnan(packed)
@@ -78,6 +79,8 @@ def unpack(packed: np.ndarray, scale: float, offset: float, fill: float) -> np.n
     """CF-packed numbers as float32. Cubes and features both come through here, so they agree."""
     if (scale, offset) == (1, 0) and packed.dtype == "float32" and np.isnan(fill):
         return packed
+    if packed.dtype == "int16" and fill == FILL:
+        return scale_known(packed, scale, offset, FILL)
     values = packed.astype("float32")
     values *= np.float32(scale)
     if offset:

@@ -13,6 +13,7 @@ from affine import Affine
 from odc.geo.geobox import GeoBox
 
 from cubes.catalog.scenes import PixelGrid
+from cubes.cube.copying import take_columns
 from cubes.geometry import centres, crs_of, move_points, same_crs, whole_pixel
 
 
@@ -28,9 +29,10 @@ class Repeat:
 
     def apply(self, native: np.ndarray, fill: float) -> np.ndarray:
         """Spread the window's pixels over the target."""
-        for axis, index in ((1, self.cols), (0, self.rows)):
-            if not np.array_equal(index, np.arange(native.shape[axis])):
-                native = native.take(index, axis=axis)
+        if not np.array_equal(self.cols, np.arange(native.shape[1])):
+            native = take_columns(native, self.cols)
+        if not np.array_equal(self.rows, np.arange(native.shape[0])):
+            native = native.take(self.rows, axis=0)
         if native.shape == self.shape:
             return native
         whole = np.full(self.shape, fill, native.dtype)

@@ -27,7 +27,12 @@ def fit_masked(series: np.ndarray, design: np.ndarray, fewest: int) -> np.ndarra
     bands, steps, pixels = series.shape
     terms = design.shape[1]
     result = np.empty((bands, terms, pixels), np.float32)
-    values, seen = np.zeros((steps, _LANES)), np.zeros((steps, _LANES))
+    padded = -(-steps // 4) * 4  # `_weigh` takes four steps at a time.
+    values, seen = np.zeros((padded, _LANES)), np.zeros((padded, _LANES))
+    terms_at = np.zeros((terms, padded))
+    for t in range(steps):
+        for term in range(terms):
+            terms_at[term, t] = design[t, term]
     factor, solution = np.empty((terms, terms, _LANES)), np.empty((terms, _LANES))
     count = np.empty(_LANES)
     for start in range(0, pixels, _LANES):
@@ -35,8 +40,8 @@ def fit_masked(series: np.ndarray, design: np.ndarray, fewest: int) -> np.ndarra
         for band in range(bands):
             # Bands nearly always share their gaps, and then they share one factorisation too.
             if _load(series[band], start, width, values, seen) or band == 0:
-                _factorise(seen, design, factor, count)
-            _solve(values, design, factor, solution)
+                _factorise(seen, terms_at, factor, count)
+            _solve(values, terms_at, factor, solution)
             for term in range(terms):
                 row = result[band, term, start : start + width]
                 for p in range(width):
@@ -60,19 +65,28 @@ def _load(series: np.ndarray, start: int, width: int, values: np.ndarray, seen: 
 
 
 @kernel
-def _factorise(seen: np.ndarray, design: np.ndarray, factor: np.ndarray, count: np.ndarray) -> None:
-    terms = design.shape[1]
-    normal = np.zeros((terms, terms, _LANES))
-    count[:] = 0
-    for t in range(design.shape[0]):
+def _weigh(weights: np.ndarray, rows: np.ndarray, total: np.ndarray) -> None:
+    """The weighted sum of `rows`, with one store for every four products."""
+    total[:] = 0
+    for t in range(0, len(weights), 4):
+        a, b, c, d = weights[t], weights[t + 1], weights[t + 2], weights[t + 3]
+        first, second, third, fourth = rows[t], rows[t + 1], rows[t + 2], rows[t + 3]
         for p in range(_LANES):
-            count[p] += seen[t, p]
+            total[p] += (a * first[p] + b * second[p]) + (c * third[p] + d * fourth[p])
+
+
+@kernel
+def _factorise(
+    seen: np.ndarray, terms_at: np.ndarray, factor: np.ndarray, count: np.ndarray
+) -> None:
+    terms, steps = terms_at.shape
+    normal, products = np.empty((terms, terms, _LANES)), np.ones(steps)
+    _weigh(products, seen, count)
     for i in range(terms):
         for j in range(i + 1):
-            for t in range(design.shape[0]):
-                product = design[t, i] * design[t, j]
-                for p in range(_LANES):
-                    normal[i, j, p] += product * seen[t, p]
+            for t in range(steps):
+                products[t] = terms_at[i, t] * terms_at[j, t]
+            _weigh(products, seen, normal[i, j])
     _cholesky(normal, factor)
     trace, ridge = _inverse_trace(factor), np.zeros(_LANES)
     for p in range(_LANES):
@@ -127,15 +141,11 @@ def _inverse_trace(factor: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _solve(values: np.ndarray, design: np.ndarray, factor: np.ndarray, out: np.ndarray) -> None:
-    terms = design.shape[1]
+def _solve(values: np.ndarray, terms_at: np.ndarray, factor: np.ndarray, out: np.ndarray) -> None:
+    terms = len(terms_at)
     total = np.empty(_LANES)
     for i in range(terms):
-        total[:] = 0
-        for t in range(design.shape[0]):
-            weight = design[t, i]
-            for p in range(_LANES):
-                total[p] += weight * values[t, p]
+        _weigh(terms_at[i], values, total)
         for k in range(i):
             for p in range(_LANES):
                 total[p] -= factor[i, k, p] * out[k, p]
