@@ -76,7 +76,7 @@ def plan_regions(plan: Plan, source: RegionSource | None) -> Plan:
     """Add the regions that the map touches to a plan, with their reported areas."""
     if source is None:
         return plan
-    shapes, column = _read_regions(source)
+    shapes, column = read_regions(source, source.column)
     parts = {name: shape & plan.outline for name, shape in shapes.items()}
     rows = [
         (name, shape_km2(shapes[name]), shape_km2(part), _on_grid(shapes[name], plan).wkb)
@@ -127,9 +127,9 @@ def region_areas(job: Job, store: MapStore, layer: str = "crop") -> dict[str, An
     return {"regions": job.runner.once(f"{stage}-table", report)}
 
 
-def _read_regions(source: RegionSource) -> tuple[dict[str, shapely.Geometry], str]:
+def read_regions(source: VectorFile, named: str | None) -> tuple[dict[str, shapely.Geometry], str]:
     """Each region in longitude and latitude, and the column that names them."""
-    wanted = [source.column] if source.column else REGION_COLUMNS
+    wanted = [named] if named else REGION_COLUMNS
     table = read_vectors(source.path, source, expected=wanted)
     if (column := table.find(*wanted)) is None:
         raise InputError(
