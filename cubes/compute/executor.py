@@ -124,7 +124,7 @@ def _result(future: Any, key: str) -> Any:
     except KilledWorker:
         raise UnitError(key) from CropcubesError(
             f"Every worker that took on {key} died, most likely for lack of memory. Give "
-            "workers more, or lower `tile_size`; finished work is kept."
+            "workers more and resume, or start afresh with a lower `tile_size`."
         )
     except Exception as error:
         if future.status != "error":  # The work did not fail: fetching its result did.
