@@ -71,4 +71,10 @@ def _summarise(result: Any) -> None:
         click.echo(
             f"Accuracy on held-out blocks: {accuracy:.3f} ({validation['samples']:,} samples)"
         )
+    for crop, area in result.metrics.get("areas", {}).items():
+        low, high = area["ci95"]
+        click.echo(
+            f"{crop}: estimated {area['estimate']:,.6g} km2 in the frame (95% interval "
+            f"{low:,.6g} to {high:,.6g}), mapped {area['mapped']:,.6g}"
+        )
     click.echo(f"Finished: {result.output}")
