@@ -5,11 +5,11 @@ from typing import Any, Literal, Self
 
 from pydantic import model_validator
 
-from cubes.cells import Cells
 from cubes.features.composites import Composites
 from cubes.features.harmonics import Harmonics
 from cubes.features.indices import computable
 from cubes.features.spec import FeatureSpec
+from cubes.stages.cells import CellSource, cells_of, plan_cells
 from cubes.stages.features import SeasonFeatures, plan_features
 from cubes.stages.inputs import LabelSource, RunSettings
 from cubes.stages.job import Job
@@ -34,7 +34,7 @@ class Recipe(RunSettings):
     features: FeatureSpec | None = None
     """Replaces the default: harmonics and monthly composites of all bands and four indices."""
     model: ModelSettings = ModelSettings()
-    cells: Cells = Cells()
+    cells: CellSource = CellSource()
     regions: RegionSource | None = None
     """Administrative units to give areas for, with any reported statistics."""
 
@@ -59,15 +59,19 @@ def plan(recipe: Recipe) -> Plan:
     if saved:
         saved.check(SeasonFeatures.of(planned).definitions)
     planned = plan_regions(planned, recipe.regions)
-    return plan_labels(planned, recipe.labels, recipe.cells) if recipe.labels else planned
+    if recipe.labels is None:
+        return planned
+    planned = plan_cells(planned, recipe.cells)
+    return plan_labels(planned, recipe.labels, cells_of(planned, recipe.cells))
 
 
 def run(job: Job, recipe: Recipe) -> None:
     features = SeasonFeatures.of(job.plan)
     metrics: dict[str, Any]
     if recipe.labels:
-        pixels = labelled_pixels(job, recipe.labels, recipe.cells)
-        samples = sample_tiles(job, features, pixels, recipe.cells)
+        cells = cells_of(job.plan, recipe.cells)
+        pixels = labelled_pixels(job, recipe.labels, cells)
+        samples = sample_tiles(job, features, pixels, cells)
         model = train_cells(job, features, samples, recipe.model)
         metrics = {"validation": model.metrics, "labels": samples.metrics}
     else:

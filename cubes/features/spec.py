@@ -9,6 +9,7 @@ from pydantic import AfterValidator, model_validator
 from cubes.features.composites import RANKED_BY, Composites
 from cubes.features.harmonics import Harmonics
 from cubes.features.indices import Formulas, parse_formula
+from cubes.features.regular import Series
 from cubes.settings import Settings
 
 
@@ -22,6 +23,7 @@ class FeatureSpec(Settings):
 
     harmonics: Harmonics | None = None
     composites: Composites | None = None
+    series: Series | None = None
     indices: dict[str, Annotated[str, AfterValidator(_readable)]] = {}  # noqa: RUF012
     """Further indices by name, such as `{ndre: (nir - rededge1) / (nir + rededge1)}`."""
 
@@ -35,7 +37,7 @@ class FeatureSpec(Settings):
     @model_validator(mode="after")
     def _not_empty(self) -> Self:
         if not self._kinds:
-            raise ValueError("Name `harmonics`, `composites` or both.")
+            raise ValueError("Name `harmonics`, `composites` or `series`, or several.")
         return self
 
     def resolve(self, available: Sequence[str], default: Sequence[str]) -> "FeatureSpec":
@@ -48,6 +50,9 @@ class FeatureSpec(Settings):
             method = self.composites.method_for(available)
             update = {"bands": self.composites.bands or list(default), "method": method}
             parts["composites"] = self.composites.model_copy(update=update)
+        if self.series:
+            bands = self.series.bands or list(default)
+            parts["series"] = self.series.model_copy(update={"bands": bands})
         resolved = self.model_copy(update=parts)
         return resolved.model_copy(update={"indices": resolved._formulas(available).indices})
 
@@ -66,8 +71,8 @@ class FeatureSpec(Settings):
         return xr.concat(parts, "feature", coords="minimal", compat="override", join="override")
 
     @property
-    def _kinds(self) -> list[Harmonics | Composites]:
-        return [kind for kind in (self.harmonics, self.composites) if kind]
+    def _kinds(self) -> list[Harmonics | Composites | Series]:
+        return [kind for kind in (self.harmonics, self.composites, self.series) if kind]
 
     def _formulas(self, available: Sequence[str]) -> Formulas:
         names = [name for kind in self._kinds for name in kind.bands or ()]

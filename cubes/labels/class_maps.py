@@ -68,6 +68,7 @@ class ClassMap:
     def _cell_numbers(self, grid: GeoBox, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         bounds = np.clip(move_bounds(bounds_of(grid), crs_of(grid), LONLAT), -360, 360)
         first, last = self.cells.number(bounds[::2], bounds[1::2])
-        if first == last:  # As for nearly every tile, which spares projecting its pixels.
+        # As for nearly every tile, which spares projecting its pixels.
+        if first == last and not self.cells.has_regions:
             return np.full(rows.shape, first)
         return self.cells.number(*move_points(*centres(grid, rows, cols), crs_of(grid), LONLAT))

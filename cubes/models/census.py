@@ -21,9 +21,7 @@ def count_samples(samples: pd.DataFrame, cells: Cells) -> dict[str, Any]:
     """What `Census` needs to know of some samples, as JSON."""
     lon, lat = samples["lon"].to_numpy(), samples["lat"].to_numpy()
     own = Counter(cells.number(lon, lat).tolist())
-    steps = (-cells.margin, 0, cells.margin)
-    near = {n for dx in steps for dy in steps for n in np.unique(cells.number(lon + dx, lat + dy))}
-    reached = {name: within(cells.bounds(name), lon, lat) for name in map(cells.name, sorted(near))}
+    reached = {name: within(cells.bounds(name), lon, lat) for name in cells.reaching(lon, lat)}
     return {
         "bounds": [lon.min(), lat.min(), lon.max(), lat.max()] if len(samples) else None,
         "classes": dict(Counter(samples["label"])),

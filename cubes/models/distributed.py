@@ -9,6 +9,7 @@ import math
 import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
@@ -87,7 +88,8 @@ class Partitioned:
     ) -> "Partitioned":
         """Index the samples within `bounds`. `columns` may add others, such as a target."""
         parts = [
-            crew.submit(worker, _index, file, number, bounds, list(columns))
+            # Bound here, as Dask would turn a region's bounds into a plain tuple.
+            crew.submit(worker, partial(_index, file, number, bounds, list(columns)))
             for (number, file), worker in zip(enumerate(files), cycle(crew.workers))
         ]
         index = in_order(pd.concat(crew.client.gather(parts)))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cubes.cells import Cells, boxes_meet, within
+from cubes.cells import Cells, boxes_meet, encloses, within
 from cubes.errors import InputError, check_format, listing
 from cubes.files.storage import Location, existing, locate
 from cubes.geometry import Bounds
@@ -16,6 +16,7 @@ from cubes.models.boosting import Trees
 from cubes.version import __version__
 
 FORMAT_VERSION = 1
+_WITH_REGIONS = 2  # The version of a model whose cells are regions.
 MANIFEST = "model.json"
 POOLED = "pooled"
 
@@ -84,13 +85,13 @@ class Model:
             if member.trees.source != member_file(folder, name):
                 member_file(folder, name).write_bytes(member.trees.content())
         manifest = {
-            "format_version": FORMAT_VERSION,
+            "format_version": _WITH_REGIONS if self._cells.has_regions else FORMAT_VERSION,
             "kind": "classifier",
             "software": f"cropcubes {__version__}",
             "classes": self.classes,
             "features": self.features,
             "origin": self._origin,
-            "cells": self._cells.model_dump(),
+            "cells": self._cells.to_json(),
             "local": self._local,
             "members": {name: member.to_json() for name, member in self._members.items()},
             "metrics": self.metrics,
@@ -133,9 +134,7 @@ class Model:
         ranked = self._ranked_cells(bounds)
         if all(self._local[cell] == POOLED for cell in ranked):
             return {POOLED: slice(None)}
-        if within(
-            self._cells.bounds(ranked[0]), np.array(bounds[::2]), np.array(bounds[1::2])
-        ).all():
+        if encloses(self._cells.bounds(ranked[0]), bounds):
             return {self._local[ranked[0]]: slice(None)}
         lon, lat = places()
         free, taken = np.ones(lon.shape, bool), dict.fromkeys([POOLED], np.zeros(lon.shape, bool))
@@ -170,12 +169,12 @@ def open_model(path: Location) -> Model:
     folder = folder / "models" if (folder / "models" / MANIFEST).exists() else folder
     try:
         manifest = (folder / MANIFEST).read_json()
-        check_format(manifest["format_version"], FORMAT_VERSION, f"The model {folder}")
+        check_format(manifest["format_version"], _WITH_REGIONS, f"The model {folder}")
         entries = manifest["members"].items()
         return Model(
             manifest["features"],
             tuple(manifest["classes"]),
-            Cells.parse(manifest["cells"]),
+            Cells.from_json(manifest["cells"]),
             {name: Member.from_json(entry, member_file(folder, name)) for name, entry in entries},
             manifest["local"],
             manifest["metrics"],

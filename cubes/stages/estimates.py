@@ -8,8 +8,9 @@ import pandas as pd
 import shapely
 
 from cubes.catalog.scenes import PixelGrid
-from cubes.cells import Cells
+from cubes.cells import Cells, shape_of
 from cubes.geometry import bounds_of, crs_of, move_shape
+from cubes.stages.cells import cells_of
 from cubes.stages.plan import Plan
 
 _OVERVIEWS = 4 / 3
@@ -44,7 +45,7 @@ def estimate(plan: Plan, cells: Cells | None = None) -> Estimate:
         empty_months=[m for m in months if not any(first <= m <= last for first, last in spans)],
         tiles=len(plan.tiles),
         tiles_without_imagery=int(plan.tiling.meeting(plan.imagery.area).sum()) - len(plan.tiles),
-        cells=_cells(plan, cells) if cells else [],
+        cells=_cells(plan, cells_of(plan, cells)) if cells else [],
         read=_bytes_to_read(plan),
         memory=plan.notes["memory"],
         output=round(_pixels(plan) * plan.notes["bytes_per_pixel"] * (1 + _OVERVIEWS)),
@@ -64,7 +65,7 @@ def _pixels(plan: Plan) -> int:
 
 def _cells(plan: Plan, cells: Cells) -> list[str]:
     names = cells.covering(plan.outline.bounds)
-    boxes = shapely.box(*np.array([cells.bounds(name, buffered=False) for name in names]).T)
+    boxes = np.array([shape_of(cells.bounds(name, buffered=False)) for name in names], object)
     shapely.prepare(plan.outline)
     inside = shapely.intersects(plan.outline, boxes) & ~shapely.touches(plan.outline, boxes)
     return [name for name, is_inside in zip(names, inside, strict=True) if is_inside]

@@ -7,8 +7,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import shapely
 
+from cubes.cells import shape_of
 from cubes.compute.runner import TileResult
 from cubes.compute.tiles import Tile
 from cubes.errors import InputError, listing
@@ -81,9 +81,7 @@ def _classify(tile: Tile, features: SeasonFeatures, model: Model) -> TileResult:
 def _models_by_cell(plan: Plan, model: Model) -> dict[str, str]:
     """Whether each cell of the area has a model of its own."""
     cells, outline = model._cells, plan.outline
-    boxes = {
-        n: shapely.box(*cells.bounds(n, buffered=False)) for n in cells.covering(outline.bounds)
-    }
+    boxes = {n: shape_of(cells.bounds(n, buffered=False)) for n in cells.covering(outline.bounds)}
     touched = [
         name for name, box in boxes.items() if outline.intersects(box) and not outline.touches(box)
     ]
