@@ -1,5 +1,6 @@
 """The stages `read` and `join`: GEDI shots from any number of files, sorted into tiles."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -21,6 +22,8 @@ from cubes.seasons import Period, parse_time
 from cubes.stages.granules import GranuleSource
 from cubes.stages.job import Job
 from cubes.stages.plan import Plan, read_stored, store_table
+
+log = logging.getLogger(__name__)
 
 _PRODUCTS, _VERSION = ("GEDI02_A", "GEDI02_B"), "002"
 
@@ -97,8 +100,9 @@ def tile_shots(job: Job, source: ShotSource, percentiles: Sequence[int]) -> Tile
     for key, tiles in joined.items():
         for tile in mapped.intersection(tiles):
             files[tile].append(job.work / "shots" / tile / cut(key).name)
-    metrics = {
+    metrics: dict[str, Any] = {
         "files": len(read),
+        "without_place_or_time": sum(result["incomplete"] for result in heights.values()),
         "in_area": sum(result["in_area"] for result in heights.values()),
         "in_time": sum(result["in_time"] for result in heights.values()),
         "on_imagery": sum(n for tiles in joined.values() for t, n in tiles.items() if t in mapped),
@@ -111,6 +115,8 @@ def tile_shots(job: Job, source: ShotSource, percentiles: Sequence[int]) -> Tile
             "sees no further than 51.6 degrees from the equator."
         )
     warn_of_missing(metrics["missing"])
+    if count := metrics["without_place_or_time"]:
+        log.warning("Left out %d shots that have no coordinates or no time.", count)
     return TiledShots(dict(sorted(files.items())), metrics)
 
 
@@ -126,6 +132,8 @@ def _cut(reader: _Reader, address: str, period: Period, file: Location) -> dict[
         "name": Location(address).name,
         "angles_only": shots.angles_only,
         "missing": lacking(shots.missing, shots.angles_only),
+        "incomplete": len(shots.unplaced)
+        + int(shots.rows.filter(["time"]).isna().to_numpy().sum()),
         "in_area": len(shots.rows),
         "in_time": len(rows),
         "span": [int(numbers.min()), int(numbers.max())] if len(rows) else None,

@@ -176,6 +176,14 @@ def test_tables_that_could_be_misread_are_refused(tmp_path, header, row, message
         read_gedi(tmp_path / "a.csv")
 
 
+def test_a_row_of_units_is_no_shot(tmp_path, caplog):
+    (tmp_path / "a.csv").write_text("Lon;Lat;RH98;Quality Flag\n-;-;-;-\n4,5;50,5;2,25;TRUE\n")
+    shots = read_gedi(tmp_path / "a.csv")
+    assert (shots.rh98.tolist(), shots.quality_flag.tolist()) == ([2.25], [1])
+    assert shots.shot_number.isna().all()
+    assert "left out row 2, without coordinates" in caplog.text
+
+
 def test_paths_folders_and_patterns(tmp_path):
     paths = write_granules(tmp_path / "2020[a]" / "deep", simulated(), 1)
     for stray in ("._GEDI02_A.h5", "GEDI02_A.h5.xml", "notes.csv"):

@@ -79,6 +79,9 @@ def read_gedi(
         part.source: names for part in found if (names := lacking(part.missing, part.angles_only))
     }
     warn_of_missing(missing)
+    for part in found:
+        if lost := part.unplaced:
+            log.warning("%s: left out row %s, without coordinates.", part.source, listing(lost))
     if count := int(rows["view_angle"].isna().sum()):
         log.warning("%d of %d shots have no view angle. Add their L2B files.", count, len(rows))
     if (unnumbered := rows["shot_number"] == UNNUMBERED).any():

@@ -48,7 +48,12 @@ def read_shot_table(
     lon, lat = (get(shapely.centroid(points)) for get in (shapely.get_x, shapely.get_y))
     metres = _metres(table, {n: heights[n] for n in percentiles if n in heights})
     rows = pd.DataFrame({**_columns(table), "lon": lon, "lat": lat, **metres}, table.rows.index)
-    return Shots.of(rows[in_area(area, lon, lat)], table.source)
+    unplaced = rows.index[np.isnan(lon)]
+    if 0 < len(unplaced) == len(rows):
+        raise InputError(f"{table.source} holds no shot with coordinates. Export it again.")
+    return Shots.of(
+        rows[~np.isnan(lon) & in_area(area, lon, lat)], table.source, unplaced=unplaced.tolist()
+    )
 
 
 def _placed(table: Table, file: Location, format: VectorFormat) -> Table:

@@ -1,6 +1,6 @@
 """GEDI shots in one form, whichever file they came from."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,9 +46,18 @@ class Shots:
     angles_only: bool
     missing: tuple[str, ...]
     """The columns that the file lacks, and that are therefore empty."""
+    unplaced: Sequence[int] = ()
+    """The rows of a table that were left out for having no coordinates."""
 
     @classmethod
-    def of(cls, rows: pd.DataFrame, source: str, *, angles_only: bool = False) -> "Shots":
+    def of(
+        cls,
+        rows: pd.DataFrame,
+        source: str,
+        *,
+        angles_only: bool = False,
+        unplaced: Sequence[int] = (),
+    ) -> "Shots":
         """Shots from whichever of the columns a file has, with fills made missing."""
         names = ["shot_number", "view_angle"] if angles_only else list(_DTYPES)
         missing = tuple(name for name in names if name not in rows)
@@ -68,7 +77,7 @@ class Shots:
                 raise InputError(f"{source} has a {name} of {wrong.iloc[0]:g}. Correct it.")
         known = known.astype({name: _DTYPES[name] for name in names})
         rows = pd.concat([known, heights.mask(heights == _FILL)], axis=1)
-        return cls(rows.reset_index(drop=True), source, angles_only, missing)
+        return cls(rows.reset_index(drop=True), source, angles_only, missing, unplaced)
 
 
 def with_angles(shots: pd.DataFrame, angles: Iterable[pd.DataFrame]) -> pd.DataFrame:
