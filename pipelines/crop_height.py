@@ -4,7 +4,6 @@ import logging
 from collections.abc import Sequence
 from typing import Annotated, Literal
 
-from dateutil.relativedelta import relativedelta
 from pydantic import Field
 
 from cubes.errors import listing
@@ -14,7 +13,6 @@ from cubes.features.spec import FeatureSpec
 from cubes.features.terrain import Terrain
 from cubes.labels.lidar.filters import ShotFilters
 from cubes.models.shots import PERCENTILES
-from cubes.seasons import Period
 from cubes.stages.ancillary import (
     Ancillary,
     CroplandSources,
@@ -23,6 +21,7 @@ from cubes.stages.ancillary import (
     plan_raster,
     surface_of,
 )
+from cubes.stages.cells import cells_of, plan_cells
 from cubes.stages.hemispheres import plan_hemispheres
 from cubes.stages.inputs import RunSettings
 from cubes.stages.job import Job
@@ -39,7 +38,7 @@ from cubes.stages.tall_crops.settings import (
     ShotModelSettings,
 )
 from cubes.stages.tall_crops.shot_model import make_shot_model, plan_shot_model, shot_labels
-from cubes.stages.tall_crops.timing import classify_shots, find_peaks
+from cubes.stages.tall_crops.timing import classify_shots, find_peaks, shot_period
 from cubes.stages.tall_crops.training import cell_metrics, train_windows
 
 log = logging.getLogger("cubes.products")  # Warnings under `cubes` reach metrics.json.
@@ -92,17 +91,15 @@ def plan(recipe: Recipe) -> Plan:
     planned = plan_cropland(planned.adding(notes={"bytes_per_pixel": size}), recipe.cropland)
     if recipe.dem:
         planned = plan_raster(planned, "dem", recipe.dem)
+    planned = plan_cells(planned, recipe.cells, by_hemisphere=True)
     planned = plan_shot_model(planned, recipe.shot_model)
     if recipe.reference:
         planned = plan_reference(planned, recipe.reference, recipe.shot_model.tall)
-    # A window around a season's first or last month reaches a month beyond it.
-    month = relativedelta(months=1)
-    period = Period(planned.period.start - month, planned.period.end + month)
-    return plan_shots(planned, recipe.shots, period, PERCENTILES)
+    return plan_shots(planned, recipe.shots, shot_period(planned), PERCENTILES)
 
 
 def run(job: Job, recipe: Recipe) -> None:
-    cells, second = recipe.cells, recipe.second_season
+    cells, second = cells_of(job.plan, recipe.cells), recipe.second_season
     cropland = cropland_of(job.plan, recipe.cropland)
     slope = Terrain.of(surface_of(job.plan, "dem"), ["slope"]) if recipe.dem else None
     screen = Screen(recipe.filters, slope, cropland, shot_labels(job.plan, recipe.shot_model))

@@ -17,8 +17,7 @@ from pipelines.demo.landscape import Landscape
 BEAMS = (0, 1, 2, 3, 5, 6, 8, 11)
 
 _LEVELS = np.linspace(-12, 40, 521)
-_PULSE = 1.0  # Metres: the standard deviation of the return from bare, level ground.
-_FOOTPRINT = 12.5
+_PULSE = 1.1  # Metres: the standard deviation of the return from bare, level ground.
 
 
 def canopy(landscape: Landscape, moment: datetime) -> np.ndarray:
@@ -27,14 +26,10 @@ def canopy(landscape: Landscape, moment: datetime) -> np.ndarray:
     return (grown * landscape.cover(moment) ** 2)[landscape.field]
 
 
-def relative_heights(height: np.ndarray, view_angle: np.ndarray) -> np.ndarray:
-    """RH0 to RH100 of returns from the ground and from a canopy this many metres high.
-
-    A slanted beam meets level ground over a longer range, and its return looks like a crop's.
-    """
-    width = (_PULSE + _FOOTPRINT * np.tan(np.pi / 2 - view_angle) ** 2 * 5)[:, None]
-    top = height[:, None]
-    energy = 0.55 * ndtr(_LEVELS / width) + 0.45 * ndtr((_LEVELS - 0.8 * top) / width)
+def relative_heights(height: np.ndarray) -> np.ndarray:
+    """RH0 to RH100 of the returns from the ground and from a canopy this many metres high."""
+    leaves = _LEVELS - 0.8 * height[:, None]
+    energy = 0.55 * ndtr(_LEVELS / _PULSE) + 0.45 * ndtr(leaves / _PULSE)
     shares = np.linspace(0.001, 0.999, 101)
     return np.array([np.interp(shares, row, _LEVELS) for row in energy]).reshape(-1, 101)
 
@@ -58,10 +53,10 @@ def overpass(
     lon, lat = move_points(*centres(grid, rows, cols), crs_of(grid), LONLAT)
     is_slanted, fault = rng.random(count) < slanted, rng.random(count)
     height = heights[rows, cols] * rng.normal(1, 0.08, count) + rng.normal(0, 0.15, count)
-    height = np.where(is_slanted, np.where(height > 1.5, 0.0, 2.0), height.clip(0))
+    height = np.where(is_slanted, np.where(height > 1.5, 0.5, 2.5), height.clip(0))
     height = np.where(fault < poor, rng.uniform(0, 4, count), height)
     angle = np.where(is_slanted, rng.uniform(1.47, 1.5, count), rng.uniform(1.53, 1.57, count))
-    rh = (relative_heights(height, angle) + rng.normal(0, 0.05, (count, 1))).round(2)
+    rh = (relative_heights(height) + rng.normal(0, 0.05, (count, 1))).round(2)
     shots = pd.DataFrame({"lon": lon, "lat": lat, "time": pd.Timestamp(moment), "angle": angle})
     shots["quality_flag"] = (fault >= poor / 2).astype("uint8")
     shots["degrade_flag"] = np.where((fault >= poor / 2) & (fault < poor), 70, 0).astype("uint8")

@@ -23,7 +23,7 @@ from cubes.stages.hemispheres import Hemispheres
 from cubes.stages.job import Job
 from cubes.stages.lookup import Lookup, plan_lookup
 from cubes.stages.plan import Plan, read_stored, store_table
-from cubes.stages.tall_crops.settings import Reference, check_tall, is_tall
+from cubes.stages.tall_crops.settings import Reference, check_tall, is_tall, warn_of_zero
 from cubes.store.maps import MapStore
 
 log = logging.getLogger(__name__)
@@ -80,6 +80,7 @@ def evaluate(
     )
     for year, result in seasons.items():
         result["left_out"] = sum(r["left_out"].get(year, 0) for r in found.values())
+        warn_of_zero(result["crops"], _NAME)
         if result["map"]["samples"] and not result["tall"]:
             log.warning("No reference crop of %s counts as tall. Set `reference: {tall}`.", year)
     if not any(result["map"]["samples"] for result in seasons.values()):

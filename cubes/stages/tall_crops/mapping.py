@@ -123,7 +123,8 @@ def _map(
     tall = {season: np.full(shape, np.nan, "float32") for season in request.seasons}
     low = {season: np.full(shape, NODATA, "uint8") for season in request.seasons}
     mask = cropland.read(grid) if cropland and mappers else np.ones(grid.shape, bool)
-    claims, unreadable = list(_territories(grid, mask, mappers)), {}
+    claims = list(_territories(grid, mask, mappers))
+    unreadable: dict[str, str] = {}
     for year, south in sorted({(mapper.year, mapper.is_south) for mapper, _ in claims}):
         own = [(m, pixels) for m, pixels in claims if (m.year, m.is_south) == (year, south)]
         side, step = features.side(south), request.years.index(year)
@@ -135,7 +136,8 @@ def _map(
             low[mapper.season][step][known] = peak[known] < request.low_gcvi
         unreadable |= cube.attrs["unreadable"]
         del cube  # Before the next season's is read.
-    layers, counts = {}, {}
+    layers: dict[str, np.ndarray] = {}
+    counts = {}
     for season, chance in tall.items():
         classes = np.where(np.isnan(chance), NODATA, chance > 0.5).astype("uint8")
         values = (classes, np.maximum(chance, 1 - chance), low[season])
@@ -184,7 +186,8 @@ def _score(
 
 def peak_gcvi(cube: xr.Dataset, window: Sequence[str]) -> np.ndarray:
     """The highest clear GCVI of a window's middle month or, where that is cloudy, of all three."""
-    peak, around = np.full((2, cube.sizes["y"], cube.sizes["x"]), np.nan, "float32")
+    peak = np.full((cube.sizes["y"], cube.sizes["x"]), np.nan, "float32")
+    around = peak.copy()
     if not computable(["gcvi"], band_names(cube)):
         return peak
     formulas = Formulas(["gcvi"], band_names(cube), None)

@@ -6,12 +6,13 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from cubes.cells import Cells
 from cubes.errors import InputError, listing, suggest
 from cubes.files.storage import locate
 from cubes.labels.codes import class_name
+from cubes.labels.picking import Sampling
 from cubes.models.boosting import Boosting
 from cubes.models.shots import shot_model_folder
+from cubes.stages.cells import CellSource
 from cubes.stages.inputs import InputFile, InputPath, LabelSource
 
 log = logging.getLogger(__name__)
@@ -68,7 +69,7 @@ class ShotModelSettings(LocalBoosting):
         return self
 
 
-class HeightCells(Cells):
+class HeightCells(CellSource):
     """The cells, and which of them are mapped."""
 
     min_samples: Annotated[int, Field(ge=2)] = 20
@@ -93,11 +94,17 @@ class Reference(LabelSource):
     """Crops to evaluate the map against."""
 
     tall: CropNames | None = None
-    """By default those of the shot model."""
+    """By default the recipe's `shot_model: {tall}`."""
     crops: Annotated[int, Field(ge=1)] = 10
     """How many of its most common crops count."""
     points: Annotated[int, Field(ge=1, le=1_000_000)] = 4000
     """About how many pixels are drawn from a raster, per season."""
+
+    @model_validator(mode="after")
+    def _uncapped(self) -> Self:
+        if (self.per_class, self.per_polygon) != (Sampling().per_class, Sampling().per_polygon):
+            raise ValueError("A reference keeps its crops' shares and takes no caps. Use `points`.")
+        return self
 
 
 def is_tall(name: str, tall: Collection[str] | None) -> bool:
@@ -117,3 +124,12 @@ def check_tall(
         )
     if absent and (tall or len(absent) == len(USUALLY_TALL)):
         log.warning("The labels of `%s` have no %s to count as tall.", key, listing(absent))
+
+
+def warn_of_zero(classes: Collection[str], key: str) -> None:
+    if "0" in classes:
+        log.warning(
+            "The code 0 in the labels of `%s` counts as a crop. If it means unlabelled, give a "
+            "`legend`.",
+            key,
+        )

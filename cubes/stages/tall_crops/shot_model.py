@@ -17,7 +17,7 @@ from cubes.stages.job import Job
 from cubes.stages.lookup import Lookup, plan_lookup
 from cubes.stages.plan import Plan, read_stored
 from cubes.stages.tall_crops.screening import Screened
-from cubes.stages.tall_crops.settings import ShotModelSettings, check_tall, is_tall
+from cubes.stages.tall_crops.settings import ShotModelSettings, check_tall, is_tall, warn_of_zero
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,8 @@ def plan_shot_model(plan: Plan, settings: ShotModelSettings) -> Plan:
 
 
 def shot_labels(plan: Plan, settings: ShotModelSettings) -> Lookup | None:
-    return settings.labels and Lookup.of(plan, _LABELS, settings.labels, _FOOTPRINT)
+    """The crops to label shots with; None for a saved model."""
+    return Lookup.of(plan, _LABELS, settings.labels, _FOOTPRINT) if settings.labels else None
 
 
 def make_shot_model(job: Job, screened: Screened, settings: ShotModelSettings) -> ShotModel:
@@ -78,6 +79,7 @@ def _by_month(screened: Screened, settings: ShotModelSettings) -> dict[int, Any]
         )
     table = pd.concat(screened.heights.values())
     check_tall(settings.tall, set(table["crop"]), "shot_model")
+    warn_of_zero(set(table["crop"]), "shot_model")
     table["tall"] = [is_tall(crop, settings.tall) for crop in table["crop"]]
     sums = table.groupby(["month", "tall"])[["count", "sum", "squares"]].sum()
     moments = dict(zip(sums.index, sums.to_numpy().tolist(), strict=True))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
+from dateutil.relativedelta import relativedelta
 
 from cubes.cells import Cells
 from cubes.compute.runner import TileResult
@@ -22,7 +23,7 @@ from cubes.seasons import Period, parse_time
 from cubes.stages.features import SeasonFeatures
 from cubes.stages.hemispheres import Hemispheres
 from cubes.stages.job import Job
-from cubes.stages.plan import read_stored, store_table
+from cubes.stages.plan import Plan, read_stored, store_table
 from cubes.stages.tall_crops.screening import Screened
 from cubes.stages.tall_crops.settings import HeightCells
 
@@ -67,6 +68,17 @@ class Peak:
         late = f"{self.month:02d}-15" < features.season_start
         middle = pd.Period(year=year + late, month=self.month, freq="M")
         return [str(middle + step) for step in (-1, 0, 1)]
+
+
+def shot_period(plan: Plan) -> Period:
+    """The time to map, and a month beyond each season's edge, which a window may cross."""
+    features, month = Hemispheres.planned(plan), relativedelta(months=1)
+    edges = {features.side(south).season_start for south in (False, True)}
+    start, end = plan.period.start, plan.period.end
+    return Period(
+        start - month if f"{start:%m-%d}" in edges else start,
+        end + month if f"{end:%m-%d}" in edges else end,
+    )
 
 
 def classify_shots(
