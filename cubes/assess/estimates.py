@@ -104,8 +104,8 @@ def estimate_survey(
 
 
 _MANY_BLOCKS = (
-    "So many of the blocks were drawn that `se`, which is between blocks, is over 10% too small. "
-    "Quote `se_two_stage` or the interval."
+    "So many of the blocks were drawn that the standard error between blocks alone is over 10% too "
+    "small. Quote that of both stages (`se_two_stage`), or the interval."
 )
 
 

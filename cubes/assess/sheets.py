@@ -2,8 +2,9 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -95,18 +96,19 @@ def read_survey(sample: Table, strata: Table) -> Survey:
     survey = Survey(_units(sample, list(frame["stratum"]), strata.source), frame)
     if survey.visited.empty:
         raise InputError(f"No unit in {sample.source} has a reference_class yet. Fill it in.")
+    if strata.find("N") == "n" and frame["N"].sum() == primary_units(survey.units).max() + 1:
+        raise InputError(f"{strata.source} has the sample's size `n`. Add the strata's own as `N`.")
     _check_counts(survey, sample.source, "blocks" if is_clustered else "units")
     return survey
 
 
 def _strata(table: Table, is_clustered: bool) -> pd.DataFrame:
+    table = _without_total(table)
     names = _texts(table, table.require("stratum"), required=True)
     if names.empty:
         raise InputError(f"{table.source} has no rows. It needs one per stratum.")
     if (twice := names.map(name_key).duplicated()).any():
         raise _bad_row(table, twice, f"the stratum {names[twice].iloc[0]!r} is listed twice.")
-    if "N" not in table.rows and "n" in table.rows and table.find("area_km2"):
-        raise InputError(f"{table.source} has `n` but no `N`, the units that each stratum holds.")
     count = table.require("N")
     strata = pd.DataFrame({"stratum": names, "N": table.integers(count).astype("float64")})
     _require(table, count, strata["N"] >= 1, "is not a count of at least 1.")
@@ -127,6 +129,16 @@ def _strata(table: Table, is_clustered: bool) -> pd.DataFrame:
     for name, column in _prefixed(table, "mean_prob").items():
         strata[f"mean_prob_{name}"] = _probabilities(table, column, strata["N"] > 0)
     return strata.dropna(axis=1).reset_index(drop=True)
+
+
+def _without_total(table: Table) -> Table:
+    """The table without a last row that sums the others."""
+    names = _texts(table, table.require("stratum")).map(name_key)
+    if len(names) > 2 and names.iloc[-1] in ("total", "sum"):
+        counts = table.integers(table.require("N")).fillna(0)
+        if counts.iloc[-1] in (0, counts.iloc[:-1].sum()):
+            return replace(table, rows=table.rows.iloc[:-1])
+    return table
 
 
 def _units(table: Table, strata: list[str], other: str) -> pd.DataFrame:
@@ -156,7 +168,7 @@ def _units(table: Table, strata: list[str], other: str) -> pd.DataFrame:
 
 
 def _classes(table: Table, strata: Collection[str]) -> dict[str, pd.Series]:
-    """The reference classes and any mapped ones, each under its first spelling."""
+    """The reference classes and any mapped ones, each under its commonest spelling."""
     column = table.require("reference_class", "reference")
     reference, found = _texts(table, column), table.find("map_class")
     mapped = _texts(table, found) if found else reference[:0]
@@ -164,10 +176,8 @@ def _classes(table: Table, strata: Collection[str]) -> dict[str, pd.Series]:
     marks = [mark for mark in _UNVISITED if mark not in known]
     reference = reference.mask(reference.map(name_key).isin(marks), "")
     spellings: dict[str, str] = {}
-    names = {
-        name: spellings.setdefault(name_key(name), name)
-        for name in (*mapped.unique(), *reference.unique())
-    }
+    counts = Counter([*mapped, *reference]).most_common()
+    names = {name: spellings.setdefault(name_key(name), name) for name, _ in counts}
     if len(spellings.keys() - {""}) > MOST_CLASSES:
         raise InputError(f"{table.source} has over {MOST_CLASSES} classes. Check {column!r}.")
     classes = {"reference_class": reference.map(names)}

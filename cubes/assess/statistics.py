@@ -1,6 +1,7 @@
 """Reported areas by administrative unit, and how well a map agrees with them."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -25,10 +26,11 @@ _UNIT = re.compile(rf"(.*?)[\s_(\[]+({'|'.join([*KM2, *_SPELLINGS])})[)\]]?", re
 def name_key(name: Any) -> str:
     """What the spellings of one name share.
 
-    >>> name_key("Winter_Wheat"), name_key("007")
+    >>> name_key("Winter_Wheat."), name_key("007")
     ('winter wheat', '7')
     """
-    return re.sub(r"^0+(?=\d+$)", "", class_name(name).casefold().replace("_", " "))
+    text = unicodedata.normalize("NFKC", class_name(name)).casefold().replace("_", " ")
+    return re.sub(r"^0+(?=\d+$)|(?<=\w)\.$", "", text)
 
 
 def reported_areas(

@@ -44,6 +44,8 @@ class Search:
     """The digits that are settled."""
     above: float = 0
     """The area that ranks above all pixels with that prefix."""
+    best: tuple[float, int] = (np.inf, 0)
+    """The smallest error so far, with its cut. A finer cut must do better to replace it."""
     cut: int | None = None
     """The result: the lowest rank that is mapped."""
 
@@ -72,15 +74,16 @@ class Search:
         """The next step, given the sum of all pixels' histograms."""
         reached = self.above + np.append(np.cumsum(histogram[::-1])[::-1], 0)
         errors = np.abs(reached - self.target)
-        is_within = reached[-1] < self.target < reached[0]
-        if is_within and errors.min() > _CLOSE * self.target and self.digit < DIGITS - 1:
-            inner = int(np.flatnonzero(reached > self.target)[-1])
-            return Search(
-                self.target, self.digit + 1, self.prefix * BINS + inner, reached[inner + 1]
-            )
         # Where no pixel lies between several thresholds, take the one nearest to a half.
         cuts = (self.prefix * BINS + np.flatnonzero(errors == errors.min())) << self._shift
-        return replace(self, cut=max(_LEAST, int(cuts[np.abs(cuts - BINS**DIGITS // 2).argmin()])))
+        cut = max(_LEAST, int(cuts[np.abs(cuts - BINS**DIGITS // 2).argmin()]))
+        best = (float(errors.min()), cut) if errors.min() < self.best[0] else self.best
+        is_within = reached[-1] < self.target < reached[0]
+        if is_within and best[0] > _CLOSE * self.target and self.digit < DIGITS - 1:
+            inner = int(np.flatnonzero(reached > self.target)[-1])
+            prefix = self.prefix * BINS + inner
+            return Search(self.target, self.digit + 1, prefix, reached[inner + 1], best)
+        return replace(self, cut=best[1])
 
     @property
     def _shift(self) -> int:

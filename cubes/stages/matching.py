@@ -104,9 +104,11 @@ def _with_probabilities(survey: Survey, scored: Scored) -> Survey:
 
 def _target(estimates: dict[str, Any], crop: str) -> dict[str, Any]:
     regression, direct = (estimates["classes"][crop][key] for key in ("regression_area", "area"))
-    if regression and 0 <= regression["estimate"] <= estimates["total_area"]:
-        return {"estimator": "regression", **regression}
-    return {"estimator": "direct", **direct}
+    is_usable = regression and 0 <= regression["estimate"] <= estimates["total_area"]
+    name, found = ("regression", regression) if is_usable else ("direct", direct)
+    # Eq. 3 alone falls to 0 where every block is drawn, as in a small area.
+    error = found.get("se_two_stage", found["se"])
+    return {"estimator": name, "estimate": found["estimate"], "se": error, "ci95": found["ci95"]}
 
 
 def _outcome(search: Search, in_frame: float, whole: float) -> dict[str, Any]:

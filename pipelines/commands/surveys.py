@@ -1,6 +1,7 @@
 """The commands for probability samples: `design` and `estimate`."""
 
 import json
+from functools import partial
 from typing import Any
 
 import click
@@ -87,15 +88,17 @@ def estimate(sample: str, strata: str, as_json: bool, no_fpc: bool, **spelling: 
 def _summary(result: dict[str, Any]) -> str:
     counts, total = result["sample"], result["total_area"]
     digits = max(0, 6 - len(str(int(total))))
-    rows = [("", "", "estimate", "SE", "95% interval")]
-    rows += _rows("", "overall accuracy", result["overall_accuracy"], 3)
+    needs_both = any("se_two_stage" in warning for warning in result["warnings"])
+    row = partial(_row, "se_two_stage" if needs_both else "se")
+    rows = [("", "", "estimate", "SE of both stages" if needs_both else "SE", "95% interval")]
+    rows += row("", "overall accuracy", result["overall_accuracy"], 3)
     for name, found in result["classes"].items():
-        rows += _rows(name, "area", found["area"], digits)
-        rows += _rows("", "regression area", found["regression_area"], digits)
-        rows += _rows("", "user's accuracy", found["users_accuracy"], 3)
-        rows += _rows("", "producer's accuracy", found["producers_accuracy"], 3)
+        rows += row(name, "area", found["area"], digits)
+        rows += row("", "regression area", found["regression_area"], digits)
+        rows += row("", "user's accuracy", found["users_accuracy"], 3)
+        rows += row("", "producer's accuracy", found["producers_accuracy"], 3)
     if pure := result["pure_pixels"]:
-        rows += _rows("pure pixels", "overall accuracy", pure["overall_accuracy"], 3)
+        rows += row("pure pixels", "overall accuracy", pure["overall_accuracy"], 3)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     layout = "  ".join(f"{{:{side}{width}}}" for side, width in zip("<<>>>", widths, strict=True))
     title = (
@@ -105,9 +108,9 @@ def _summary(result: dict[str, Any]) -> str:
     return "\n".join([title, *(layout.format(*row) for row in rows)])
 
 
-def _rows(name: str, what: str, entry: dict[str, Any] | None, digits: int) -> list[Any]:
+def _row(key: str, name: str, what: str, entry: dict[str, Any] | None, digits: int) -> list[Any]:
     if entry is None:
         return []
-    numbers = (entry["estimate"], entry["se"], *entry["ci95"])
+    numbers = (entry["estimate"], entry[key], *entry["ci95"])
     value, error, low, high = (f"{number:,.{digits}f}" for number in numbers)
     return [(name, what, value, error, f"{low} to {high}")]

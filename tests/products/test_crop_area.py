@@ -96,7 +96,9 @@ def test_validation_is_that_of_the_published_map(survey, result):
     sheet = gpd.read_file(survey / "sample.gpkg")
     with rasterio.open(f"{result.output}/cog/crop.tif") as file:
         codes = np.ravel([*file.sample(sheet.to_crs(file.crs).get_coordinates().to_numpy())])
-    filled = pd.read_csv(survey / "sample.csv").replace({"grass": "other"})
+    filled = pd.read_csv(survey / "sample.csv", float_precision="round_trip").replace(
+        {"grass": "other"}
+    )
     filled["map_class"] = np.array([*CROPS, "other"])[codes]
     again, validation = cubes.estimate(filled, survey / "strata.csv"), result.metrics["validation"]
     for key in ("overall_accuracy", "pure_pixels"):

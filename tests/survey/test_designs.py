@@ -1,3 +1,5 @@
+import os
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -144,7 +146,7 @@ def test_repeated_surveys_of_a_landscape_are_unbiased_and_cover(classes, tmp_pat
     fields, found = LAND.fields(), []
     true = fields[fields.crop == "maize"].geometry.map(shape_km2).sum()
     options = {"crop": 3, "shares": [50, 30, 20], "blocks": 5, "overwrite": True}
-    for seed in range(60):
+    for seed in range(int(os.environ.get("CROPCUBES_REPEATS", 60))):
         cubes.design(classes, tmp_path, seed=seed, **options)
         fill_sheet(tmp_path / "sample.csv", TRUTH, GRID)
         area = cubes.estimate(tmp_path / "sample.csv", tmp_path / "strata.csv")["classes"]["maize"][

@@ -66,6 +66,14 @@ def test_a_gap_between_probabilities_is_cut_at_a_half():
     assert search_for(2, ranked, np.ones(3)).probability == 0.5
 
 
+@pytest.mark.parametrize(("second", "is_split"), [(0.8, False), (0.9, True)])
+def test_ties_are_split_only_where_there_are_some(second, is_split):
+    ranked = ranks(np.array([0.9, second, 0.1]), np.array([0.2, 0.1, 0]), np.arange(3), 0)
+    search = search_for(13, ranked, np.full(3, 10))
+    assert search.splits_ties == is_split
+    assert (ranked >= search.cut).tolist() == [not is_split, is_split, False]
+
+
 def test_a_pixel_takes_the_crop_that_covers_half_of_it():
     covers = np.array([[0.5, 0.49, 0.6], [0.2, 0.4, 0.7]])
     assert label_by_cover(covers, ["a", "b"], 0.5).tolist() == ["a", "other", "b"]

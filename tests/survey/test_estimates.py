@@ -202,6 +202,7 @@ def test_a_class_that_is_never_wrong_has_the_exact_binomial_interval():
         (blocks("mo", "oo"), pd.concat([strata(), strata()]), "listed twice"),
         (blocks("mo", "oo", "o"), strata(N=2), "whose N is 2"),
         (blocks("mo", "oo"), strata(N=-4), "not a count"),
+        (blocks("mo", "oo"), strata(n=2).drop(columns="N"), "sample's size"),
         (blocks("__", "__"), strata(), "Fill it in"),
         (blocks("mo", "oo", ssu=[1, 1, 1, 2]), strata(), "row 2.*earlier row"),
         (blocks("mo", "oo", prob_m=[80, 3, 1, 1]), strata(), "'80'.*between 0 and 1"),
@@ -216,6 +217,14 @@ def test_a_class_that_is_never_wrong_has_the_exact_binomial_interval():
 def test_a_sample_that_gives_no_estimate_is_refused(sample, table, message):
     with pytest.raises(cubes.InputError, match=message):
         cubes.estimate(sample, table)
+
+
+def test_stray_spellings_and_a_row_of_totals_change_nothing():
+    sample = blocks("mm", "mo", "mm", "mo", stratum=[*"sssstttt"])
+    table = pd.concat([strata(), strata(stratum="t")])
+    untidy = sample.assign(reference_class=["M.", "ｍ", *"mommmo"])
+    totalled = pd.concat([table, strata(stratum="Total", N=200)])
+    assert cubes.estimate(untidy, totalled) == cubes.estimate(sample, table)
 
 
 @given(st.lists(st.text("mos", min_size=1, max_size=5), min_size=2, max_size=6), st.randoms())
