@@ -14,6 +14,7 @@ PRODUCTS = {
     "crop-height": "tall and short crops from GEDI shots, without ground labels",
     "vegetation-height": "yearly height with intervals and trends, from lidar and Landsat",
     "crop-area": "unbiased crop areas from a survey, and a map that matches them",
+    "in-season": "crop maps while the crop grows, from MODIS",
 }
 
 

@@ -204,6 +204,15 @@ def _resolved(settings: RunSettings, plan: Plan) -> RunSettings:
 
 def _write_recipe(output: Location, resolved: RunSettings) -> None:
     recipe = resolved.model_dump(mode="json", exclude_none=True, exclude={"cluster"})
+    _store_recipe(output, recipe)
+
+
+def restate_recipe(output: Location, **keys: Any) -> None:
+    """Bring keys that are no part of a run's identity up to date in its `recipe.yaml`."""
+    _store_recipe(output, yaml.safe_load((output / "recipe.yaml").read_bytes()) | keys)
+
+
+def _store_recipe(output: Location, recipe: dict[str, Any]) -> None:
     text = yaml.safe_dump(recipe, sort_keys=False, allow_unicode=True, default_flow_style=None)
     (output / "recipe.yaml").write_bytes(redact(text).encode())
 

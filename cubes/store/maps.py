@@ -99,21 +99,26 @@ class MapStore:
             )
         announce([self.location / name for name in self.location.files()])
 
-    def write(self, name: str, window: Window, values: np.ndarray) -> None:
-        """Store a layer's `values` in a window of whole chunks, which no other writer shares."""
+    def write(
+        self, name: str, window: Window, values: np.ndarray, index: tuple[int, ...] = ()
+    ) -> None:
+        """Store a layer's `values` in a window of whole chunks, which no other writer shares.
+
+        With an `index`, only that part of a stack is written.
+        """
         for part, size in zip(window, self.grid.shape, strict=True):
             if part.start % self.chunk or (part.stop % self.chunk and part.stop != size):
                 raise ValueError(f"{window} does not consist of whole chunks of {self.chunk}.")
         shape = (*self.shape(self.layer(name)), *(part.stop - part.start for part in window))
-        stack = values.reshape(shape)
+        stack = values.reshape(shape[len(index) :])
         array = self.location.attempt("write", lambda: self._array(name))
         *leading, side, _ = self._chunks(self.layer(name))
         chunks = (range(part.start // side, -(-part.stop // side)) for part in window)
-        steps = (range(size // step) for size, step in zip(shape, leading, strict=False))
-        indices = itertools.product(*steps, *chunks)
+        steps = [range(size // step) for size, step in zip(shape, leading, strict=False)]
+        indices = itertools.product(*([n] for n in index), *steps[len(index) :], *chunks)
         announce([self.location / name / array.metadata.encode_chunk_key(i) for i in indices])
         with watching(None):
-            self.location.attempt("write", lambda: array.__setitem__((..., *window), stack))
+            self.location.attempt("write", lambda: array.__setitem__((*index, ..., *window), stack))
 
     def read(self, name: str, window: Window, index: tuple[int, ...] = ()) -> np.ndarray:
         """A layer's stored numbers in a window; nodata where that reaches beyond the grid."""
@@ -123,6 +128,21 @@ class MapStore:
         beyond = [(max(0, -part.start), max(0, part.stop - size)) for part, size in sides]
         padding = [(0, 0)] * (values.ndim - 2) + beyond
         return np.pad(values, padding, constant_values=self.layer(name).nodata)
+
+    def grow(self, dim: str, attrs: Mapping[str, Any]) -> None:
+        """Lengthen the stored stacks to this description's dates along `dim`. No chunk changes."""
+
+        def resize() -> None:
+            for layer in self.layers:
+                self._array(layer.name).resize((*self.shape(layer), *self.grid.shape))
+            axis = self._array(dim)
+            dates = xr.Variable(dim, self.axes[dim], encoding={"units": axis.attrs["units"]})
+            axis.resize(dates.shape)
+            axis[:] = xr.coders.CFDatetimeCoder().encode(dates).values
+            zarr.open_group(self._store(), mode="r+", use_consolidated=False).attrs.update(attrs)
+
+        with watching(None):
+            self.location.attempt("write", resize)
 
     def finish(self, attrs: Mapping[str, Any]) -> None:
         """Add the last attributes and consolidate the metadata."""

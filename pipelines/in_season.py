@@ -1,0 +1,68 @@
+"""in-season: crop maps while the crop grows, after Konduri et al. (2020), section 3."""
+
+from typing import Any, Literal
+
+from cubes.models.phenology import SeasonModel
+from cubes.stages.job import Job
+from cubes.stages.phenology.evaluation import evaluate, has_model, keep_model
+from cubes.stages.phenology.mapping import map_dates
+from cubes.stages.phenology.planning import plan_season
+from cubes.stages.phenology.sampling import sample_seasons
+from cubes.stages.phenology.settings import SeasonSettings
+from cubes.stages.phenology.training import cluster_seasons, label_clusters, split_labels
+from cubes.stages.plan import Plan
+from cubes.stages.publishing import publish
+from cubes.stages.regions import RegionSource, plan_regions, region_areas
+
+STAGES = ("plan", "sample", "cluster", "train", "assess", "predict", "export", "publish")
+
+
+class Recipe(SeasonSettings):
+    """The keys of an in-season recipe."""
+
+    product: Literal["in-season"]
+    regions: RegionSource | None = None
+    """Administrative units to give areas for, with any reported statistics."""
+
+
+def plan(recipe: Recipe) -> Plan:
+    return plan_regions(plan_season(recipe), recipe.regions)
+
+
+def run(job: Job, recipe: Recipe) -> None:
+    if not has_model(job):  # A run that only adds dates trains nothing.
+        if saved := recipe.model.saved():
+            keep_model(job, saved)
+        else:
+            _train(job, recipe)
+    job, mapped = map_dates(job, recipe)
+    metrics = _model_metrics(SeasonModel.open(job.output), is_saved=bool(recipe.model.path))
+    metrics |= region_areas(job, mapped.store)
+    publish(job, mapped.store, recipe.product, metrics | {"map": mapped.metrics})
+
+
+def _train(job: Job, recipe: Recipe) -> None:
+    seasons = sample_seasons(job, recipe)
+    shares = split_labels(seasons, recipe.test_years)
+    centres = cluster_seasons(job, seasons, shares, recipe)
+    final, trial = (
+        label_clusters(job, seasons, share, centres[share.name], recipe)
+        for share in (shares.final, shares.train)
+    )
+    assert final is not None, "sampling has found labels"
+    validation = evaluate(job, trial, shares, recipe)
+    keep_model(job, final, {"validation": validation, "labels": seasons.metrics})
+
+
+def _model_metrics(model: SeasonModel, *, is_saved: bool) -> dict[str, Any]:
+    about = {
+        "count": len(model.centres),
+        "unlabelled": len(model.centres) - model.overlaps["phenoregion"].nunique(),
+        "step_days": model.profile.series.days,
+        **model.origin,
+    }
+    if not is_saved:
+        return {**model.metrics, "phenoregions": about}
+    # Its accuracy was measured on another year or place, and says little of this map's.
+    at_training = model.metrics["validation"]
+    return {"validation": None, "validation_at_training": at_training, "phenoregions": about}
