@@ -88,7 +88,8 @@ def default_features(bands: Sequence[str]) -> FeatureSpec:
 
 def plan(recipe: Recipe) -> Plan:
     saved = recipe.model.saved()
-    planned = plan_features(recipe, recipe.features, default_features, saved and saved.inputs)
+    trained = saved.inputs if saved else None
+    planned = plan_features(recipe, recipe.features, default_features, trained)
     if not (recipe.features or saved):
         planned = as_annual(planned)
     rasters = {"elevation": recipe.elevation, "land_cover": recipe.land_cover}
@@ -96,8 +97,8 @@ def plan(recipe: Recipe) -> Plan:
         planned = plan_raster(planned, name, source) if source else planned
     planned = plan_climate(planned, recipe.climate)
     features = _features(planned, recipe, list(map(MonthlyMedians, recipe.climate.sources)), saved)
-    if saved:
-        saved.inputs.check(features.definitions)
+    if trained:
+        trained.check(features.definitions)
     if features.masks_water and (recipe.land_cover or not features.sees_water):
         log.warning(
             "No code of `land_cover` is known to be water, so %s. Give `land_cover: {path, "

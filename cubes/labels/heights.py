@@ -1,6 +1,7 @@
 """Measured heights from ATL08, GEDI, points or a raster, as one kind of table."""
 
 import re
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -188,8 +189,6 @@ def quota_for(counts: Collection[int], least: int, wanted: int) -> int:
     >>> quota_for([10, 900, 900], 50, 1010), quota_for([900] * 100, 50, 1010)
     (500, 50)
     """
-    from bisect import bisect_left
-
     sizes = np.array(list(counts))
     quotas = range(least, max(least, sizes.max(initial=0)))
     return least + bisect_left(quotas, wanted, key=lambda quota: np.minimum(sizes, quota).sum())

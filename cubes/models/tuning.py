@@ -16,7 +16,7 @@ _KEPT, _STEP = 40, 7  # Hunter et al. (2025).
 _SHARE, _FEWEST, _MOST = 0.1, 2_000, 200_000
 """The share of the samples that is searched on, within these bounds."""
 _SAMPLES_PER_ROUND = 500
-_SAMPLES_PER_CANDIDATE = 500
+_SAMPLES_PER_CANDIDATE = 1_000
 _MOST_CANDIDATES = 32
 _FEWEST_TO_COMPARE = 200
 _RANKING_TREES = 30

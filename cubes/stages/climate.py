@@ -144,7 +144,7 @@ def _files(plan: Plan, name: str, source: MonthlySource) -> dict[str, Raster]:
 
 def _collection(plan: Plan, name: str, source: MonthlySource) -> dict[str, Raster]:
     band = source.band or (name if name in _TEMPERATURES else None)
-    given = source.model_dump(exclude={"path"}) | {"band": band}
+    given: dict[str, Any] = source.model_dump(exclude={"path"}) | {"band": band}
     raster = plan_raster(plan, name, RasterSource.model_construct(**given)).rasters[name]
     # One collection holds Terra and Aqua, which pass over at different hours.
     scenes = [s for s in raster.scenes if s.id.startswith("MOD11")] or raster.scenes
@@ -160,8 +160,8 @@ def _store(job: Job, name: str) -> MapStore:
     own = pixel_metres(finest_grid(months[0].grids).geobox)
     factor = max(1, int(own / 2 / pixel_metres(grid)))
     affine = grid.affine @ Affine.scale(factor) @ Affine.translation(-_MARGIN, -_MARGIN)
-    shape = tuple(-(-side // factor) + 2 * _MARGIN for side in grid.shape)
-    tiling = Tiling(GeoBox(shape, affine, grid.crs), _CHUNK)
+    height, width = (-(-side // factor) + 2 * _MARGIN for side in grid.shape)
+    tiling = Tiling(GeoBox((height, width), affine, grid.crs), _CHUNK)
     layers, axes = [Layer(name, "float32", ("month",))], {"month": list(range(1, 13))}
     store = MapStore(job.work / f"{name}.zarr", tiling.grid, layers, axes, _CHUNK)
     stage = f"climate.{name}"

@@ -114,7 +114,9 @@ def labelled_heights(job: Job, source: HeightSource) -> HeightLabels:
     pixels, summaries, more = draw(job, source)
     dropped, unchecked = _total(summaries, "dropped"), _total(summaries, "unchecked")
     for reason, count in unchecked.items():
-        log.warning("%d heights were kept although their files cannot show any %s.", count, reason)
+        log.warning(
+            "%d heights are kept unchecked: their files do not mark those %s.", count, reason
+        )
     undated = sum(summary["undated"] for summary in summaries)
     if undated and source.year is None and len(job.plan.seasons) > 1:
         log.warning(

@@ -139,7 +139,7 @@ class _Trainer:
         predicted, low, high = ensemble.predict(values[tested].T, self.bagging.intervals)
         held = places[tested].assign(predicted=predicted, p05=low, p95=high)
         spread = ensemble.predict(values[tested].T, "members")[1:]
-        metrics = _validation(held) | {
+        metrics: dict[str, Any] = _validation(held) | {
             "intervals": self.bagging.intervals,
             "members_spread": interval_scores(heights[tested], *spread),
             "out_of_bag": regression_scores(heights[rows], unseen),

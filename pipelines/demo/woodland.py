@@ -27,7 +27,7 @@ _KELVIN = {"nodata": 0, "scale": 0.00341802, "offset": 149.0}
 
 
 class Woodland:
-    """Hills with grass and forest, a lake, a dune, a stand that is felled and one that regrows."""
+    """Hills with grass and forest, a lake, a dune, a stand cleared bit by bit, and regrowth."""
 
     def __init__(self, grid: GeoBox, years: Sequence[int], seed: int = 0) -> None:
         self.grid, self.years, self.rng = grid, list(years), np.random.default_rng(seed)

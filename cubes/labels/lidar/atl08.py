@@ -57,6 +57,7 @@ def read_atl08(
     parts = [read_segments(file, shape, format) for file in list_granules(paths)]
     rows = pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
     points = gpd.points_from_xy(rows.pop("lon"), rows.pop("lat"), crs=LONLAT)
+    points[~points.is_valid] = None
     return gpd.GeoDataFrame(rows, geometry=points)
 
 
