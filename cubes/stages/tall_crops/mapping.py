@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from odc.geo.geobox import GeoBox
 
-from cubes.cells import Cells, boxes_meet, within
+from cubes.cells import Cells, boxes_meet, encloses, within
 from cubes.compute.runner import TileResult
 from cubes.compute.tiles import Tile
 from cubes.cube.packing import encoding_of, unpack
@@ -159,7 +159,7 @@ def _territories(
     for mapper in ranked:
         left = free[mapper.year, mapper.season]
         won = left.copy()
-        if left.any() and not within(mapper.bounds, np.array(box[::2]), np.array(box[1::2])).all():
+        if left.any() and not encloses(mapper.bounds, box):
             places = places or move_points(*centres(grid), crs_of(grid), LONLAT)
             won &= within(mapper.bounds, *places)
         left &= ~won

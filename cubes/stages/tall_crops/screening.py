@@ -156,7 +156,8 @@ def _cropland_by_cell(
     names = cells.covering(move_bounds(bounds_of(grid), crs_of(grid), LONLAT))
     counted = np.ones(grid.shape, bool) if area is None else inside(area, grid)
     pixels = mask.ravel() if counted is None else mask[counted]
-    if len(names) == 1:  # As for nearly every tile, which spares projecting its pixels.
+    # As for nearly every tile, which spares projecting its pixels.
+    if len(names) == 1 and not cells.has_regions:
         return {names[0]: [int(pixels.sum()), len(pixels)]} if len(pixels) else {}
     numbers = cells.number(*move_points(*centres(grid), crs_of(grid), LONLAT))
     by_cell = pd.Series(pixels).groupby(numbers.ravel() if counted is None else numbers[counted])

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import shapely
 from dateutil.relativedelta import relativedelta
 
-from cubes.cells import Cells
+from cubes.cells import Cells, shape_of
 from cubes.compute.runner import TileResult
 from cubes.compute.tiles import Tile
 from cubes.files.storage import Location
@@ -136,7 +135,7 @@ def find_peaks(
     """The peak of every cell of the area, and the `second` of those that have two."""
     features, outline = Hemispheres.planned(job.plan), job.plan.outline
     boxes = {n: cells.bounds(n, buffered=False) for n in cells.covering(outline.bounds)}
-    names = [n for n, box in boxes.items() if (outline & shapely.box(*box)).area or n in counts]
+    names = [n for n, box in boxes.items() if (outline & shape_of(box)).area or n in counts]
     peaks = []
     for name in sorted(names):
         months = _pooled(counts.get(name, {}), features.side(is_south(name)).seasons)

@@ -10,9 +10,9 @@ from typing import Any
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import shapely
 
 from cubes.assess.accuracy import accuracy_report
+from cubes.cells import shape_of
 from cubes.compute.runner import Work
 from cubes.errors import listing
 from cubes.files.storage import Location
@@ -186,7 +186,7 @@ def _save(
     table = pd.DataFrame([entry.row() for entry in found])
     shares = dict.fromkeys(["tall_share", "tree_share", "cropland_share", "accuracy"], "float64")
     table = table.astype({"month": "Int64", "skipped": "string", **shares})
-    boxes = [shapely.box(*cells.bounds(name, buffered=False)) for name in table["cell"]]
+    boxes = [shape_of(cells.bounds(name, buffered=False)) for name in table["cell"]]
     content = io.BytesIO()
     gpd.GeoDataFrame(table, geometry=boxes, crs=LONLAT).to_parquet(content, index=False)
     (output / "tables" / "cells.parquet").write_bytes(content.getvalue())
