@@ -57,7 +57,7 @@ def _train(job: Job, recipe: Recipe) -> None:
 def _model_metrics(model: SeasonModel, *, is_saved: bool) -> dict[str, Any]:
     about = {
         "count": len(model.centres),
-        "unlabelled": len(model.centres) - model.overlaps["phenoregion"].nunique(),
+        "unlabelled": model.unlabelled,
         "step_days": model.profile.series.days,
         **model.origin,
     }

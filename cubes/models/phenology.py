@@ -95,6 +95,11 @@ class SeasonModel:
     origin: Mapping[str, Any] = field(default_factory=dict)
     metrics: Mapping[str, Any] = field(default_factory=dict)
 
+    @property
+    def unlabelled(self) -> int:
+        """How many phenoregions no label lies in."""
+        return int(len(self.centres) - self.overlaps["phenoregion"].nunique())
+
     @cached_property
     def translation(self) -> Translation:
         return Translation.of(self.overlaps, self.classes, self.centres)

@@ -40,7 +40,7 @@ _SAMPLE = 100_000
 _KM2_PER_ECOREGION = 16_000  # Konduri et al. (2020) cut the conterminous US into 500.
 
 
-def _listed(value: Any) -> Any:
+def one_or_more(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
@@ -56,7 +56,9 @@ class CellSource(Cells):
 
     regions: RegionFile | None = None
     """Polygons to use instead."""
-    layers: Annotated[list[Ancillary], BeforeValidator(_listed), Field(min_length=1)] | None = None
+    layers: Annotated[list[Ancillary], BeforeValidator(one_or_more), Field(min_length=1)] | None = (
+        None
+    )
     """Or rasters of climate, terrain and soil, to cluster into ecoregions."""
     count: Annotated[int, Field(ge=1, le=2000)] | None = None
     """How many ecoregions. By default one per 16,000 km2, from 2 to 500."""
@@ -116,7 +118,7 @@ def _ecoregions(plan: Plan, source: CellSource) -> dict[str, shapely.Geometry]:
         name = f"cells.layers.{number}"
         raster = plan_raster(plan, name, layer).rasters[name]
         layers.append(Surface.of(raster, lattice).read(lattice).astype("float32"))
-    known = ~np.isnan(layers).any(axis=0)
+    known = np.asarray(~np.isnan(layers).any(axis=0))
     mapped = inside(plan.outline, lattice)
     counted = known if mapped is None else known & mapped
     if not counted.any():

@@ -68,8 +68,9 @@ def _summarise(result: Any) -> None:
         return
     validation = result.metrics.get("validation") or {}
     if (accuracy := validation.get("overall_accuracy")) is not None:
+        held = "seasons" if validation.get("test_years") else "blocks"
         click.echo(
-            f"Accuracy on held-out blocks: {accuracy:.3f} ({validation['samples']:,} samples)"
+            f"Accuracy on held-out {held}: {accuracy:.3f} ({validation['samples']:,} samples)"
         )
     for crop, area in result.metrics.get("areas", {}).items():
         low, high = area["ci95"]

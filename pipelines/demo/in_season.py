@@ -5,6 +5,7 @@ Upland crops are three weeks late, so its potatoes look like the lowland's soybe
 
 from collections.abc import Sequence
 from datetime import datetime
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,7 @@ def simulate(
         landscape = Landscape(grid.zoom_to((FINE * size,) * 2), field_size=16, seed=year)
         is_upland = [rows.start + rows.stop < FINE * size for rows, _ in landscape.windows]
         landscape.delay += _UPLAND_DELAY * np.array(is_upland)
-        scenes += write_year(landscape, folder, grid, year, platforms)
+        scenes.append(list(write_year(landscape, folder, grid, year, platforms)))
         codes = np.array([list(CROPS).index(crop) + 1 for crop in landscape.crops], "uint8")
         asset = write_asset(folder / "crops", f"{year}.tif", codes[landscape.field], grid, {})
         start = datetime(year, 1, 1)
@@ -51,7 +52,7 @@ def simulate(
     districts.to_file(folder / "districts.gpkg")
     return {
         "product": "in-season",
-        "imagery": {"catalog": write_catalog(folder, scenes).name},
+        "imagery": {"catalog": write_catalog(folder, list(chain(*scenes))).name},
         "time": f"{years[0]}/{years[-2]}",
         "labels": {"catalog": "crops/items.json", "legend": dict(enumerate(CROPS, 1))},
         "cells": {"layers": ["temperature.tif", "elevation.tif"], "count": 2},

@@ -19,7 +19,7 @@ from cubes.stages.phenology import clustering
 from pipelines.demo.in_season import FINE
 from pipelines.demo.landscape import CROPS
 from pipelines.demo.modis import modis_grid, write_composite
-from pipelines.demo.sentinel2 import write_catalog
+from pipelines.demo.sentinel2 import write_asset, write_catalog
 from tests.support.farm import names_in, open_map
 
 LAST_DAY = "2023-07-11"  # Of the composite that starts on 26 June.
@@ -195,3 +195,17 @@ def test_a_saved_model_refuses_other_uses_and_damage(area, trained, tmp_path):
     shutil.copy(copy / "overlaps.parquet", copy / "centres.parquet")
     with pytest.raises(cubes.InputError, match="has changed"):
         SeasonModel.open(locate(copy))
+
+
+def test_only_cropland_is_counted_and_mapped(area, tmp_path):
+    """As CDL codes, the simulated crops' 1 to 4 are crops; the fifth is recoded as forest."""
+    codes, grid = true_codes(area, 2022), modis_grid(40)
+    write_asset(tmp_path, "cdl.tif", np.where(codes == 5, 141, codes).astype("uint8"), grid, {})
+    west = np.tile(np.arange(40) < 20, (40, 1))
+    write_asset(tmp_path, "mask.tif", west.astype("uint8"), grid, {})
+    keys = {"labels": {"path": str(tmp_path / "cdl.tif"), "legend": "cdl"}, "time": 2022}
+    keys |= {"cropland": str(tmp_path / "mask.tif"), "as_of": None, "cells": None, "regions": None}
+    result = pipelines.run(area.recipe(tmp_path / "out", **keys))
+    counts = result.metrics["labels"]["samples"]
+    assert (len(counts), sum(counts.values())) == (4, (codes[:, : 20 * FINE] != 5).sum())
+    assert ((open_map(result.output).crop.sel(date="2022-12-31") != 255) == west).all()

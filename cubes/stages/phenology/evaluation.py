@@ -77,6 +77,7 @@ def keep_model(job: Job, model: SeasonModel, metrics: dict[str, Any] | None = No
 
     def save() -> None:
         kept = model if metrics is None else replace(model, metrics=metrics)
+        _warn_of_unlabelled(model)
         kept.save(job.output / "models")
         write_csv(_overlap_table(model), job.output / "tables" / "phenoregions.csv")
         if validation := (metrics or {}).get("validation"):
@@ -89,6 +90,16 @@ def has_model(job: Job) -> bool:
     """Whether training is over, in which case none of its working files are needed any more."""
     record = job.runner.record
     return bool(record.audit("assess", record.finished("assess"))[0])
+
+
+def _warn_of_unlabelled(model: SeasonModel) -> None:
+    if model.unlabelled > len(model.centres) / 4:
+        log.warning(
+            "%d of the %d phenoregions hold no label. Their pixels get the class of the most "
+            "similar one, with a confidence of 0. Label more kinds of land, give `cropland`, or "
+            "lower `phenoregions`.",
+            *(model.unlabelled, len(model.centres)),
+        )
 
 
 def _score(

@@ -69,7 +69,7 @@ def map_dates(job: Job, settings: SeasonSettings) -> tuple[Job, ClassifiedMap]:
     job.runner.once(f"assess.dates-{_digest(dates)}", grow)
     _warn_of_hindcasts(model, dates)
     # A date put before others moves them, which renames their tasks, so they are written again.
-    units = {}
+    units: dict[str, tuple[str, Edition, _Request]] = {}
     for edition in editions:
         positions = {day: dates.index(day) for day in edition.dates}
         request = _Request(store, method, settings.green_up, positions)
@@ -145,7 +145,7 @@ def _map(
     model = SeasonModel.open(store.location.parent)
     start, regions = model.profile.season_start, regions_on(model.cells, tile.grid)
     wanted = cropland.read(tile.grid) if cropland else None
-    rows, unreadable = [], {}
+    rows, unreadable = [], dict[str, str]()
     for year, days in groupby(request.positions, lambda day: year_of(day, start)):
         cube = imagery.during(season(year, start)).read(tile.grid, wanted)
         unreadable |= cube.attrs["unreadable"]
