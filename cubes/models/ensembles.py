@@ -14,9 +14,10 @@ from cubes.errors import InputError, check_format
 from cubes.files.storage import Location
 from cubes.labels.class_maps import NO_GROUP
 from cubes.labels.picking import lottery
-from cubes.models.boosting import Boosting, Trees
+from cubes.models.boosting import Boosting, Switch, Trees
 from cubes.models.forest import Forest
 from cubes.models.model import MANIFEST, Model, member_file
+from cubes.models.tuning import choose
 from cubes.settings import Settings
 from cubes.version import __version__
 
@@ -41,6 +42,9 @@ class Ensembling(Settings):
     folds: Annotated[int, Field(ge=2, le=20)] = 10
     """Groups of survey blocks that are held out in turn."""
     seed: Annotated[int, Field(ge=0, lt=2**31 - 50)] = 0
+    select: Switch = False
+    tune: Switch = False
+    """As for other boosted models, each member for itself. A forest is selected but not tuned."""
 
     @property
     def size(self) -> int:
@@ -48,9 +52,17 @@ class Ensembling(Settings):
         return self.members if self.kind == "boosted" else 1
 
     def fit(
-        self, values: np.ndarray, is_crop: np.ndarray, groups: np.ndarray, member: int
+        self,
+        values: np.ndarray,
+        is_crop: np.ndarray,
+        groups: np.ndarray,
+        member: int,
+        blocks: np.ndarray | None = None,
     ) -> Trees:
-        """One member, or the whole forest, for `values` (sample, feature)."""
+        """One member, or the whole forest, for `values` (sample, feature).
+
+        Tuning holds out `blocks`, or else `groups`.
+        """
         import xgboost
 
         seed, features = self.seed + member, values.shape[1]
@@ -63,6 +75,13 @@ class Ensembling(Settings):
             weights = -np.log1p(-lottery(fields, seed))
             weights /= weights.mean()
         base = Boosting(depth=self.depth or 6, learning_rate=self.learning_rate, seed=seed)
+        if self.select or self.tune:
+            is_boosted = self.kind == "boosted"
+            asked = {"trees": self.trees, "select": self.select, "tune": is_boosted and self.tune}
+            search, held = base.model_copy(update=asked), groups if blocks is None else blocks
+            choice = choose(values, is_crop, held, search, {"objective": "binary:logistic"})
+            values = choice.mask(values)
+            options |= choice.parameters if is_boosted else self._forest(len(choice.columns))
         options = base.parameters(features, options | {"max_leaves": 256})
         data = xgboost.QuantileDMatrix(
             values, is_crop, weight=weights, max_bin=options["max_bin"], nthread=1

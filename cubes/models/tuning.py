@@ -64,6 +64,18 @@ def choose(
     return Choice(columns, parameters)
 
 
+def fit_chosen(
+    values: np.ndarray,
+    target: np.ndarray,
+    blocks: np.ndarray,
+    boosting: Boosting,
+    objective: dict[str, Any],
+) -> Any:
+    """`fit_booster`, after any selection and tuning that `boosting` asks for."""
+    choice = choose(values, target, blocks, boosting, objective)
+    return fit_booster(choice.mask(values), target, boosting, objective | choice.parameters)
+
+
 def eliminate(
     values: np.ndarray, target: np.ndarray, boosting: Boosting, objective: Mapping[str, Any]
 ) -> np.ndarray:

@@ -189,7 +189,8 @@ class _Data:
     def fit(self, samples: pd.DataFrame, settings: Ensembling, crop: str, member: int) -> Trees:
         is_crop = (as_crops(samples["label"], self.crops) == crop).to_numpy()
         values = samples[list(self.features)].to_numpy("float32")
-        return settings.fit(values, is_crop, samples["group"].to_numpy(), member)
+        blocks = spatial_blocks(samples, 25)[0] if settings.tune else None
+        return settings.fit(values, is_crop, samples["group"].to_numpy(), member, blocks)
 
 
 def _joined(pixels: Pixels | None, units: pd.DataFrame) -> pd.DataFrame:

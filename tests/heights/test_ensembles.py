@@ -8,6 +8,7 @@ from cubes.assess.regression import regression_scores
 from cubes.models.bagging import POISSON, Bagging, Blocks, fit_bagged
 from cubes.models.boosting import Boosting
 from cubes.models.conformal import Conformal
+from cubes.models.ensembles import Ensembling
 from cubes.models.tuning import choose
 
 
@@ -76,3 +77,14 @@ def test_crop_type_can_select_and_tune(farm, tmp_path):
     assert validation["overall_accuracy"] > 0.8
     with pytest.raises(cubes.InputError, match="true, false or a number"):
         pipelines.run(farm.recipe(tmp_path / "other", model={"select": "all"}))
+
+
+@pytest.mark.parametrize("kind", ["boosted", "forest"])
+def test_crop_areas_members_use_only_the_selected_features(kind):
+    values, mean, _ = world(600)
+    settings = Ensembling(kind=kind, trees=10, select=2, tune=True)
+    trees = settings.fit(values, mean > 7, np.arange(600) // 10, 0)
+    others = values.copy()
+    others[:, [0, 1, 2, 4, 5, 6, 8, 9, 10, 11]] = 0
+    np.testing.assert_array_equal(trees.margins(others.T), trees.margins(values.T))
+    assert np.corrcoef(trees.margins(values.T)[0], mean)[0, 1] > 0.7

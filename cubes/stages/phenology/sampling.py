@@ -220,6 +220,8 @@ def _sample(
             pixel, labelled = units["pixel"].to_numpy(), len(units)
             columns = {name: units[name].to_numpy() for name in ("held", "label")}
             columns |= {"ticket": tickets[pixel], "region": np.asarray(regions[pixel])}
+            down, across = (np.ravel(axis)[pixel] // _LARGEST_BLOCK for axis in _places(tile))
+            columns["block"] = down << 32 | across  # For tuning.
             store_table(piece.file("labelled"), step_table(raw[:, pixel].T, **columns))
             store_table(piece.file("counts"), counts)
             classes.update(counts.groupby("label")["count"].sum().to_dict())

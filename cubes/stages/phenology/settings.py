@@ -54,8 +54,8 @@ class SeasonModelSettings(Boosting):
 
     @model_validator(mode="after")
     def _plain_boosting(self) -> Self:
-        if self.distributed or self.select or self.tune:
-            raise ValueError("These models have no `distributed`, `select` or `tune`. Remove it.")
+        if self.distributed:
+            raise ValueError("These models have no `distributed`. Remove it.")
         return self
 
     def saved(self) -> SeasonModel | None:

@@ -10,10 +10,11 @@ import pandas as pd
 
 from cubes.files.storage import Location
 from cubes.labels.legend import Legend
-from cubes.models.boosting import Boosting, Trees, class_objective, fit_booster
+from cubes.models.boosting import Boosting, Trees, class_objective
 from cubes.models.kmeans import nearest
 from cubes.models.mapcurves import OVERLAP
 from cubes.models.phenology import Profile, SeasonModel, region_ranks, tree_features, trees_file
+from cubes.models.tuning import fit_chosen
 from cubes.stages.job import Job
 from cubes.stages.phenology.clustering import find_phenoregions, usual_count
 from cubes.stages.phenology.sampling import Piece, Seasons, batches, steps_in
@@ -165,6 +166,7 @@ def _boost(
     ranks = region_ranks(pd.Categorical(samples["region"]), regions)
     values = tree_features(profile.whole(steps_in(samples).T[:length]), ranks)
     target = Legend(classes).codes(samples["label"])
-    trees = Trees.of(fit_booster(values, target, boosting, class_objective(len(classes))))
+    blocks, objective = samples["block"].to_numpy(), class_objective(len(classes))
+    trees = Trees.of(fit_chosen(values, target, blocks, boosting, objective))
     file.write_bytes(trees.content())
     return [trees.sha256, trees.base]
