@@ -10,12 +10,16 @@ from cubes.errors import CropcubesError, InputError, ReadError, SearchError
 from cubes.version import __version__
 
 if TYPE_CHECKING:
+    from cubes.assess.designs import design
+    from cubes.assess.estimates import estimate
     from cubes.catalog.search import search
     from cubes.cube.adopt import from_xarray
     from cubes.cube.load import load
     from cubes.features.composites import composites
     from cubes.features.harmonics import harmonics
     from cubes.features.indices import INDICES
+    from cubes.features.trends import trend
+    from cubes.labels.lidar.atl08 import read_atl08
     from cubes.labels.lidar.gedi import read_gedi
     from cubes.labels.reading import read_labels
     from cubes.labels.sampling import sample
@@ -33,16 +37,20 @@ __all__ = [
     "SearchError",
     "__version__",
     "composites",
+    "design",
+    "estimate",
     "from_xarray",
     "harmonics",
     "load",
     "load_model",
     "predict",
+    "read_atl08",
     "read_gedi",
     "read_labels",
     "sample",
     "search",
     "train",
+    "trend",
     "write",
 ]
 
@@ -51,16 +59,20 @@ _HOMES = {
     "INDICES": "features.indices",
     "Model": "models.model",
     "composites": "features.composites",
+    "design": "assess.designs",
+    "estimate": "assess.estimates",
     "from_xarray": "cube.adopt",
     "harmonics": "features.harmonics",
     "load": "cube.load",
     "load_model": "models.model",
     "predict": "models.prediction",
+    "read_atl08": "labels.lidar.atl08",
     "read_gedi": "labels.lidar.gedi",
     "read_labels": "labels.reading",
     "sample": "labels.sampling",
     "search": "catalog.search",
     "train": "models.training",
+    "trend": "features.trends",
     "write": "store.output",
 }
 
