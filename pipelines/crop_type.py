@@ -71,7 +71,7 @@ def run(job: Job, recipe: Recipe) -> None:
     if recipe.labels:
         cells = cells_of(job.plan, recipe.cells)
         pixels = labelled_pixels(job, recipe.labels, cells)
-        samples = sample_tiles(job, features, pixels, cells)
+        samples = sample_tiles(job, features, pixels, cells, keep=True)
         model = train_cells(job, features, samples, recipe.model)
         metrics = {"validation": model.metrics, "labels": samples.metrics}
     else:

@@ -18,6 +18,7 @@ from cubes.models.model import POOLED, Model
 from cubes.models.prediction import CONFIDENCE, classify
 from cubes.stages.features import SeasonFeatures, feature_rows
 from cubes.stages.job import Job
+from cubes.stages.kept_features import KeptFeatures
 from cubes.stages.plan import Plan
 from cubes.store.layers import Layer
 from cubes.store.maps import MapStore
@@ -42,12 +43,14 @@ def classify_tiles(job: Job, features: SeasonFeatures, model: Model) -> Classifi
         Layer("confidence", "float32", dims, CONFIDENCE),
     ]
     store = job.create_store("assess", layers, filled_by=["predict", "export"])
-    light = replace(model, metrics={})
+    light, kept = replace(model, metrics={}), KeptFeatures.of(job)
     results = job.map_tiles(
         "predict",
-        lambda tile: partial(_classify, tile, features.touching(tile.grid), light),
+        lambda tile: partial(_classify, tile, features.touching(tile.grid), light, kept),
         store=store,
     )
+    if kept:
+        kept.clear()
     pixels: dict[str, Counter[str]] = {str(year): Counter() for year in years}
     for result in results.values():
         for year, counts in result["pixels"].items():
@@ -57,7 +60,9 @@ def classify_tiles(job: Job, features: SeasonFeatures, model: Model) -> Classifi
     return ClassifiedMap(store, {"pixels": pixels, "cells": _models_by_cell(job.plan, model)})
 
 
-def _classify(tile: Tile, features: SeasonFeatures, model: Model) -> TileResult:
+def _classify(
+    tile: Tile, features: SeasonFeatures, model: Model, kept: KeptFeatures | None
+) -> TileResult:
     grid, shape = tile.grid, (len(features.seasons), *tile.grid.shape)
     crop, confidence = np.empty(shape, "uint8"), np.empty(shape, "float32")
     used = feature_rows(features, model.features)
@@ -65,15 +70,18 @@ def _classify(tile: Tile, features: SeasonFeatures, model: Model) -> TileResult:
     pixels: dict[int, dict[str, int]] = {}
     unreadable: dict[str, str] = {}
     for n, year in enumerate(features.seasons):
-        cube = features.read(grid, year)
-        for rows, strip in features.strips(cube, grid, year):
+        strips = kept and kept.strips(tile, year, len(features.definitions))
+        if not strips:
+            cube = features.read(grid, year)
+            strips = features.strips(cube, grid, year)
+            unreadable |= cube.attrs["unreadable"]
+            del cube  # It goes with its strips, before the next season's is read.
+        for rows, strip in strips:
             crop[n, rows], confidence[n, rows] = classify(
                 model, strip[used], crs_of(grid), y[rows], x
             )
         counts = np.bincount(crop[n].ravel(), minlength=NODATA).tolist()
         pixels[year] = dict(zip(model.classes, counts, strict=False))
-        unreadable |= cube.attrs["unreadable"]
-        del cube  # Before the next season's is read.
     layers = {"crop": crop, "confidence": confidence}
     return TileResult(layers, {"pixels": pixels, "unreadable": unreadable})
 

@@ -17,6 +17,7 @@ from cubes.labels.sampling import require_samples, sample_table
 from cubes.models.census import Census, count_samples
 from cubes.stages.features import SeasonFeatures
 from cubes.stages.job import Job
+from cubes.stages.kept_features import KeptFeatures
 from cubes.stages.labels import Pixels
 from cubes.stages.plan import store_table
 
@@ -45,16 +46,23 @@ class Samples:
 
 
 def sample_tiles(
-    job: Job, features: SeasonFeatures, pixels: Mapping[str, Pixels], cells: Cells
+    job: Job,
+    features: SeasonFeatures,
+    pixels: Mapping[str, Pixels],
+    cells: Cells,
+    *,
+    keep: bool = False,
 ) -> Samples:
-    """Compute the features at each tile's labelled `pixels`."""
+    """Compute the features at each tile's labelled `pixels`, and `keep` them for the map."""
+    kept = KeptFeatures.of(job) if keep else None
+    roomy = kept.affordable(pixels, features, job.plan.tiling.size) if kept else set()
 
     def file(key: str) -> Location:
         return job.work / "samples" / f"{key}.parquet"
 
     def work_for(tile: Tile) -> Any:
         arguments = (features.touching(tile.grid), pixels[tile.key], cells, file(tile.key))
-        return partial(_sample, tile, *arguments)
+        return partial(_sample, tile, *arguments, kept if tile.key in roomy else None)
 
     results = job.map_tiles("sample", work_for, keys=sorted(pixels))
     dropped = Counter(job.plan.notes.get("labels_dropped", {}))
@@ -69,14 +77,23 @@ def sample_tiles(
 
 
 def _sample(
-    tile: Tile, features: SeasonFeatures, pixels: Pixels, cells: Cells, file: Location
+    tile: Tile,
+    features: SeasonFeatures,
+    pixels: Pixels,
+    cells: Cells,
+    file: Location,
+    kept: KeptFeatures | None,
 ) -> TileResult:
     labelled, names = pixels(), list(features.definitions)
     dropped: Counter[str] = Counter()
     unreadable: dict[str, str] = {}
     parts = []
     for year, rows in labelled.groupby("year"):
-        values, skipped = features.at(tile.whole, year, rows["row"].values, rows["col"].values)
+        where = year, rows["row"].to_numpy(), rows["col"].to_numpy()
+        if kept:
+            values, skipped = kept.sample(features, tile, *where)
+        else:
+            values, skipped = features.at(tile.whole, *where)
         parts.append(sample_table(rows, values, names, tile.whole, dropped))
         unreadable |= skipped
     parts = parts or [sample_table(labelled, None, names, tile.whole, dropped)]

@@ -1,6 +1,7 @@
 """crop-type on simulated landscapes."""
 
 import json
+from collections import Counter
 
 import geopandas as gpd
 import numpy as np
@@ -14,6 +15,7 @@ from odc.geo.geobox import GeoBox
 
 import cubes
 import pipelines
+from cubes.cube.reading import Reader
 from pipelines.demo.sentinel2 import write_asset
 from tests.support.farm import Farm, names_in, open_map
 
@@ -176,3 +178,24 @@ def test_labels_train_in_their_own_season_alone(elsewhere, tmp_path):
     assert sum(result.metrics["labels"]["samples"].values()) == 10 * len(fields)
     assert result.metrics["labels"]["dropped"] == {"of other seasons": len(fields)}
     assert (names_in(open_map(result.output).crop) == elsewhere.truth).mean() > 0.9
+
+
+def test_imagery_is_read_once_and_a_lost_copy_of_its_features_changes_nothing(
+    farm, first, tmp_path, monkeypatch
+):
+    reads, read = Counter(), Reader.read
+
+    def counted(reader, asset, *arguments):
+        reads[asset.href] += 1
+        return read(reader, asset, *arguments)
+
+    monkeypatch.setattr(Reader, "read", counted)
+    pipelines.run(farm.recipe(tmp_path / "once"))
+    assert set(reads.values()) == {1}
+    assert not (tmp_path / "once/work/features").exists()
+
+    pipelines.run(farm.recipe(tmp_path / "cut"), stage="sample")
+    (kept,) = (tmp_path / "cut/work/features").iterdir()
+    kept.write_bytes(kept.read_bytes()[:-400])
+    again = pipelines.run(farm.recipe(tmp_path / "cut"))
+    xr.testing.assert_identical(open_map(again.output), open_map(first.output))
