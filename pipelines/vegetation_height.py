@@ -57,7 +57,7 @@ class Recipe(RunSettings):
     fill_gaps: bool = True
     """Fill composites by Seasonally Weighted Average."""
     fill_weights: SeasonalFill = SeasonalFill()
-    elevation: Ancillary | None = None
+    dem: Ancillary | None = None
     """Adds terrain at two scales, and geometric temperatures."""
     geometric_temperatures: bool = True
     climate: Climate = Climate()
@@ -92,7 +92,7 @@ def plan(recipe: Recipe) -> Plan:
     planned = plan_features(recipe, recipe.features, default_features, trained)
     if not (recipe.features or saved):
         planned = as_annual(planned)
-    rasters = {"elevation": recipe.elevation, "land_cover": recipe.land_cover}
+    rasters = {"dem": recipe.dem, "land_cover": recipe.land_cover}
     for name, source in (rasters | _compared(recipe)).items():
         planned = plan_raster(planned, name, source) if source else planned
     planned = plan_climate(planned, recipe.climate)
@@ -144,8 +144,8 @@ def _features(
     plan: Plan, recipe: Recipe, climate: Sequence[FeatureGroup], saved: Ensemble | None
 ) -> YearlyFeatures:
     groups = list(climate)
-    if recipe.elevation:
-        surface = surface_of(plan, "elevation")
+    if recipe.dem:
+        surface = surface_of(plan, "dem")
         groups += [Terrain.of(surface, list(DERIVATIVES), scale) for scale in (1, 2)]
         groups += [GeometricTemperatures(surface)] if recipe.geometric_temperatures else []
     cover = land_cover_of(plan, recipe.land_cover)

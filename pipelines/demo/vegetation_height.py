@@ -42,7 +42,7 @@ def write_inputs(woodland: Woodland, folder: Path, months: range) -> dict[str, A
         "imagery": {"catalog": "landsat/items.json"},
         "time": f"{years[0]}/{years[-1]}",
         "labels": {"path": "atl08"},
-        "elevation": "elevation.tif",
+        "dem": "elevation.tif",
         "climate": {"lst_day": modis, "lst_night": dict(modis), "water_vapour": list(vapour)},
         "land_cover": {"path": "land-cover.tif", "legend": "worldcover"},
         "compare": {"coarse": "coarse-heights.tif"},

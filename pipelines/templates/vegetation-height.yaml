@@ -17,7 +17,7 @@ labels:
   # samples: 20000               # which grows until there are this many
   # trim: 1                      # percent left out at each end of a land cover class
 
-elevation: copernicus-dem        # optional: terrain and geometric temperatures
+dem: copernicus-dem              # optional: terrain and geometric temperatures
 land_cover: worldcover           # optional: or {path: glad.tif, legend: glad}
 
 output: out                      # or s3://bucket/out

@@ -28,7 +28,7 @@ QUICK = {
     "select": False,
     "tune": False,
 }
-BARE = dict.fromkeys(["elevation", "climate", "land_cover", "compare"])
+BARE = dict.fromkeys(["dem", "climate", "land_cover", "compare"])
 
 
 class Site:
@@ -126,7 +126,7 @@ def test_a_run_resumes_and_a_saved_model_maps_the_same(site, first, tmp_path):
     assert site.run(tmp_path / "again", **saved)["validation"] is None
     xr.testing.assert_equal(open_map(tmp_path / "again"), before)
     with pytest.raises(cubes.InputError, match="needs the features elevation"):
-        site.run(tmp_path / "other", **saved, elevation=None)
+        site.run(tmp_path / "other", **saved, dem=None)
 
 
 @pytest.mark.slow
