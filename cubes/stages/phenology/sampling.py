@@ -201,7 +201,7 @@ def _sample(
     folder: Location,
 ) -> TileResult:
     wanted, regions = cropland.read(tile.grid) if cropland else None, regions_on(cells, tile.grid)
-    pieces, classes, unreadable = [], Counter[str](), {}
+    pieces, classes, unreadable = [], Counter[str](), dict[str, str]()
     for year, part in seasons.items():
         cube = imagery.during(part).read(tile.grid, wanted)
         raw = read_steps(profile, cube, year, None)

@@ -10,7 +10,7 @@ from cubes.files.storage import locate
 from cubes.models.boosting import Boosting
 from cubes.models.phenology import SeasonModel
 from cubes.stages.ancillary import CroplandSources
-from cubes.stages.cells import CellSource
+from cubes.stages.cells import CellSource, one_or_more
 from cubes.stages.inputs import InputPath, LabelSource, RunSettings
 
 MOST_PHENOREGIONS = 5000
@@ -19,10 +19,6 @@ _MOST_DATES = 1000
 
 def today() -> date:
     return datetime.now(UTC).date()
-
-
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
 
 
 def _day(value: Any) -> str:
@@ -38,10 +34,10 @@ def _day(value: Any) -> str:
 
 Dates = Annotated[
     list[Annotated[str, PlainValidator(_day)]],
-    BeforeValidator(_listed),
+    BeforeValidator(one_or_more),
     Field(min_length=1, max_length=_MOST_DATES),
 ]
-Years = Annotated[list[int], BeforeValidator(_listed), Field(min_length=1)]
+Years = Annotated[list[int], BeforeValidator(one_or_more), Field(min_length=1)]
 
 
 class SeasonModelSettings(Boosting):
