@@ -10,6 +10,7 @@ import click
 from cubes.errors import CropcubesError, InputError
 from cubes.version import __version__
 from pipelines.commands import indexing, inspecting, making, surveys
+from pipelines.products import LOGGERS
 
 BAD_INPUT, FAILED = 2, 1
 """Exit codes. After the first, running again unchanged is pointless; after the second it is not."""
@@ -49,10 +50,10 @@ def _terminate(number: int, frame: object) -> NoReturn:
 
 def main() -> None:
     """Run a command, turning the errors meant for users into one line and an exit code."""
-    logger = logging.getLogger("cubes")
-    logger.addHandler(_LogLines())
-    logger.setLevel(logging.INFO)
-    logger.propagate = False
+    for logger in map(logging.getLogger, LOGGERS):
+        logger.addHandler(_LogLines())
+        logger.setLevel(logging.INFO)
+        logger.propagate = False
     signal.signal(signal.SIGTERM, _terminate)
     try:
         commands(prog_name="cropcubes")

@@ -1,10 +1,11 @@
 """crop-type: a map of crops from labelled points, polygons or a raster."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal, Self
 
 from pydantic import model_validator
 
+from cubes.assess.accuracy import headline
 from cubes.features.composites import Composites
 from cubes.features.harmonics import Harmonics
 from cubes.features.indices import computable
@@ -81,3 +82,7 @@ def run(job: Job, recipe: Recipe) -> None:
     mapped = classify_tiles(job, features, model)
     metrics |= region_areas(job, mapped.store)
     publish(job, mapped.store, recipe.product, metrics | {"map": mapped.metrics})
+
+
+def summary(metrics: dict[str, Any]) -> Iterator[str]:
+    yield from headline("Accuracy on held-out blocks", metrics["validation"])

@@ -1,6 +1,7 @@
 """The products, as a table. Each has a module here, a demo and a template of the same name.
 
-A product's module has a `Recipe`, the names of its `STAGES`, `plan(recipe)` and `run(job, recipe)`.
+A product's module has a `Recipe`, the names of its `STAGES`, `plan(recipe)`, `run(job, recipe)`
+and `summary(metrics)`, which gives its headline figures as lines of text.
 """
 
 from importlib import import_module
@@ -8,6 +9,8 @@ from importlib.resources import files
 from types import ModuleType
 
 from cubes.errors import InputError, suggest
+
+LOGGERS = ("cubes", "pipelines")
 
 PRODUCTS = {
     "crop-type": "crop types from labelled points, polygons or a raster",

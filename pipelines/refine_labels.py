@@ -1,9 +1,11 @@
 """refine-labels: fine labels and a training set from a noisy crop map (Ghosh et al. 2021)."""
 
-from typing import Literal, Self
+from collections.abc import Iterator
+from typing import Any, Literal, Self
 
 from pydantic import model_validator
 
+from cubes.assess.accuracy import headline
 from cubes.assess.grids import Curation
 from cubes.features.spec import FeatureSpec
 from cubes.labels.cleaning import Cleaning
@@ -94,3 +96,7 @@ def run(job: Job, recipe: Recipe) -> None:
     )
     metrics["model"] = {"kind": model.kind, **model.training}
     publish(job, stores.map, recipe.product, metrics)
+
+
+def summary(metrics: dict[str, Any]) -> Iterator[str]:
+    yield from headline("Agreement with the input labels on held-out grids", metrics["validation"])

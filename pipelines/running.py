@@ -8,7 +8,7 @@ from typing import Any
 
 from cubes.compute.runner import Part
 from cubes.stages.job import open_job
-from pipelines.products import product_module
+from pipelines.products import LOGGERS, product_module
 from pipelines.recipes import read_recipe
 
 
@@ -49,7 +49,9 @@ def run(
     settings = read_recipe(recipe)
     product = product_module(settings.product)
     make_plan, part = partial(product.plan, settings), Part(stage, index, shares)
-    with open_job(settings, product.STAGES, make_plan, overwrite=overwrite, part=part) as job:
+    with open_job(
+        settings, product.STAGES, make_plan, overwrite=overwrite, part=part, loggers=LOGGERS
+    ) as job:
         product.run(job, settings)
     is_finished = job.runner.record.is_published()
     metrics = (job.output / "metrics.json").read_json() if is_finished else None

@@ -1,6 +1,6 @@
 """Accuracy of a classification."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,12 @@ def accuracy_report(matrix: np.ndarray, classes: Sequence[str]) -> dict[str, Any
             "counts": matrix.tolist(),
         },
     }
+
+
+def headline(kind: str, report: Mapping[str, Any] | None) -> Iterator[str]:
+    """A line with a report's overall accuracy, if it has one."""
+    if report and report.get("overall_accuracy") is not None:
+        yield f"{kind}: {report['overall_accuracy']:.3f} ({report['samples']:,} samples)"
 
 
 def _ratio(part: Any, whole: Any) -> float | None:

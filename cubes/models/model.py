@@ -16,7 +16,6 @@ from cubes.models.boosting import Trees
 from cubes.version import __version__
 
 FORMAT_VERSION = 1
-_WITH_REGIONS = 2  # The version of a model whose cells are regions.
 MANIFEST = "model.json"
 POOLED = "pooled"
 
@@ -85,7 +84,7 @@ class Model:
             if member.trees.source != member_file(folder, name):
                 member_file(folder, name).write_bytes(member.trees.content())
         manifest = {
-            "format_version": _WITH_REGIONS if self._cells.has_regions else FORMAT_VERSION,
+            "format_version": FORMAT_VERSION,
             "kind": "classifier",
             "software": f"cropcubes {__version__}",
             "classes": self.classes,
@@ -169,7 +168,7 @@ def open_model(path: Location) -> Model:
     folder = folder / "models" if (folder / "models" / MANIFEST).exists() else folder
     try:
         manifest = (folder / MANIFEST).read_json()
-        check_format(manifest["format_version"], _WITH_REGIONS, f"The model {folder}")
+        check_format(manifest["format_version"], FORMAT_VERSION, f"The model {folder}")
         entries = manifest["members"].items()
         return Model(
             manifest["features"],

@@ -104,8 +104,12 @@ def open_job(
     *,
     overwrite: bool = False,
     part: Part = Part(),  # noqa: B008 (it is immutable)
+    loggers: Sequence[str] = ("cubes",),
 ) -> Iterator[Job]:
-    """Resume the run in the output folder, or plan a new one and begin it there."""
+    """Resume the run in the output folder, or plan a new one and begin it there.
+
+    The warnings of `loggers` are kept for `metrics.json`.
+    """
     part.check(stages)
     record = Record(locate(settings.output))
     if part.shares is not None and (overwrite or record.header() is None):
@@ -113,7 +117,7 @@ def open_job(
             f"A share cannot begin the run in {record.output}. First run with `--stage plan` "
             "and without --shares."
         )
-    with _Warnings(record) as warnings, keeping_ledger(record.output):
+    with _Warnings(record, loggers) as warnings, keeping_ledger(record.output):
         own = identity(settings)
         if not overwrite and _resumes(record, own):
             log.info("Resuming %s with the scenes that were found when it began", record.output)
@@ -237,20 +241,22 @@ def _mark_replaceable(record: Record, part: Part, failed_run: str | None) -> Non
 
 
 class _Warnings(logging.Handler):
-    """Copies the library's warnings to the record, from where they reach `metrics.json`."""
+    """Copies warnings to the record, from where they reach `metrics.json`."""
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: Record, loggers: Sequence[str]) -> None:
         super().__init__(logging.WARNING)
-        self._record = record
+        self._record, self._loggers = record, list(map(logging.getLogger, loggers))
         self._waiting: list[str] | None = []
 
     def __enter__(self) -> "_Warnings":
-        self._is_alone = not logging.getLogger("cubes").hasHandlers()
-        logging.getLogger("cubes").addHandler(self)
+        self._is_alone = not any(logger.hasHandlers() for logger in self._loggers)
+        for logger in self._loggers:
+            logger.addHandler(self)
         return self
 
     def __exit__(self, *error: object) -> None:
-        logging.getLogger("cubes").removeHandler(self)
+        for logger in self._loggers:
+            logger.removeHandler(self)
 
     def emit(self, record: logging.LogRecord) -> None:
         if self._is_alone and logging.lastResort:  # Being a handler would silence it.

@@ -66,16 +66,6 @@ def demo(product: str, output: Path | None, overwrite: bool) -> None:
 def _summarise(result: Any) -> None:
     if result.metrics is None:
         return
-    validation = result.metrics.get("validation") or {}
-    if (accuracy := validation.get("overall_accuracy")) is not None:
-        held = "seasons" if validation.get("test_years") else "blocks"
-        click.echo(
-            f"Accuracy on held-out {held}: {accuracy:.3f} ({validation['samples']:,} samples)"
-        )
-    for crop, area in result.metrics.get("areas", {}).items():
-        low, high = area["ci95"]
-        click.echo(
-            f"{crop}: estimated {area['estimate']:,.6g} km2 in the frame (95% interval "
-            f"{low:,.6g} to {high:,.6g}), mapped {area['mapped']:,.6g}"
-        )
+    for line in product_module(result.metrics["product"]).summary(result.metrics):
+        click.echo(line)
     click.echo(f"Finished: {result.output}")

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 import pipelines
 from cubes.labels.lidar.timing import month_of_most_contrast, peak_month, second_peak
-from cubes.stages.tall_crops.settings import HeightCells
-from cubes.stages.tall_crops.timing import peaks_of
+from pipelines.crop_height.settings import HeightCells
+from pipelines.crop_height.timing import peaks_of
 from pipelines.recipes import read_recipe
 from tests.support.farm import open_map
 from tests.support.tall_crops import CELL, SIDE, Patchwork

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 import yaml
 
-from cubes.stages.phenology.settings import today
+from pipelines.in_season.settings import today
 from pipelines.recipes import read_recipe
 from tests.deploy.test_manifests import MANIFESTS, call, edited, of_kind, render, run_job
 from tests.support.farm import open_map

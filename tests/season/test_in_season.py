@@ -15,11 +15,11 @@ import cubes
 import pipelines
 from cubes.files.storage import locate
 from cubes.models.phenology import SeasonModel
-from cubes.stages.phenology import clustering
 from pipelines.demo.in_season import FINE
 from pipelines.demo.landscape import CROPS
 from pipelines.demo.modis import modis_grid, write_composite
 from pipelines.demo.sentinel2 import write_asset, write_catalog
+from pipelines.in_season import clustering
 from tests.support.farm import names_in, open_map
 
 LAST_DAY = "2023-07-11"  # Of the composite that starts on 26 June.

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from cubes.assess.thresholds import Search, ranks
 from cubes.geometry import bounds_of
 from cubes.models.ensembles import Ensembles, Ensembling, Scores
-from cubes.stages.block_maps import label_by_cover
-from cubes.stages.ensembles import Folds
+from pipelines.crop_area.block_maps import label_by_cover
+from pipelines.crop_area.ensembles import Folds
 from pipelines.demo.landscape import square_grid
 
 

@@ -20,10 +20,10 @@ from cubes.models.model import POOLED
 from cubes.models.phenology import Method, Profile, SeasonModel
 from cubes.seasons import season
 from cubes.stages.job import Job
-from cubes.stages.phenology.sampling import steps_in
-from cubes.stages.phenology.settings import SeasonSettings
-from cubes.stages.phenology.training import Shares, draw_samples, read_samples
 from cubes.stages.plan import Plan
+from pipelines.in_season.sampling import steps_in
+from pipelines.in_season.settings import SeasonSettings
+from pipelines.in_season.training import Shares, draw_samples, read_samples
 
 log = logging.getLogger(__name__)
 

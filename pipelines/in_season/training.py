@@ -16,10 +16,10 @@ from cubes.models.mapcurves import OVERLAP
 from cubes.models.phenology import Profile, SeasonModel, region_ranks, tree_features, trees_file
 from cubes.models.tuning import fit_chosen
 from cubes.stages.job import Job
-from cubes.stages.phenology.clustering import find_phenoregions, usual_count
-from cubes.stages.phenology.sampling import Piece, Seasons, batches, steps_in
-from cubes.stages.phenology.settings import SeasonSettings
 from cubes.stages.plan import read_stored, store_table
+from pipelines.in_season.clustering import find_phenoregions, usual_count
+from pipelines.in_season.sampling import Piece, Seasons, batches, steps_in
+from pipelines.in_season.settings import SeasonSettings
 
 log = logging.getLogger(__name__)
 

@@ -25,13 +25,13 @@ from cubes.models.prediction import CONFIDENCE
 from cubes.seasons import Period, season
 from cubes.stages.ancillary import cropland_of
 from cubes.stages.job import Job, restate_recipe
-from cubes.stages.phenology.dates import Edition, last_observed, open_editions, year_of
-from cubes.stages.phenology.observations import midnight, read_steps, regions_on
-from cubes.stages.phenology.settings import SeasonSettings
 from cubes.stages.plan import imagery_of
 from cubes.stages.prediction import ClassifiedMap
 from cubes.store.layers import Layer
 from cubes.store.maps import MapStore
+from pipelines.in_season.dates import Edition, last_observed, open_editions, year_of
+from pipelines.in_season.observations import midnight, read_steps, regions_on
+from pipelines.in_season.settings import SeasonSettings
 
 log = logging.getLogger(__name__)
 

@@ -15,9 +15,9 @@ from cubes.features.trends import fit_trends, trend_attrs
 from cubes.labels.land_cover import LandCover
 from cubes.models.ensemble import Ensemble
 from cubes.stages.job import Job
-from cubes.stages.yearly import YearlyFeatures
 from cubes.store.layers import Layer
 from cubes.store.maps import MapStore
+from pipelines.vegetation_height.yearly import YearlyFeatures
 
 log = logging.getLogger(__name__)
 

@@ -23,11 +23,11 @@ from cubes.labels.class_maps import NO_GROUP
 from cubes.labels.cropland import Cropland
 from cubes.labels.lidar.filters import ShotFilters, Sieve, filter_report
 from cubes.models.shots import is_tree
-from cubes.stages.hemispheres import Hemispheres
 from cubes.stages.job import Job
-from cubes.stages.lookup import Lookup
 from cubes.stages.plan import store_table
-from cubes.stages.shots import TiledShots, gather
+from pipelines.crop_height.hemispheres import Hemispheres
+from pipelines.crop_height.lookup import Lookup
+from pipelines.crop_height.shots import TiledShots, gather
 
 
 @dataclass(frozen=True)

@@ -20,11 +20,11 @@ from cubes.labels.lidar.timing import peak_month, second_peak
 from cubes.models.shots import CLASSES, SHORT, TALL, TREE, ShotModel
 from cubes.seasons import Period, parse_time
 from cubes.stages.features import SeasonFeatures
-from cubes.stages.hemispheres import Hemispheres
 from cubes.stages.job import Job
 from cubes.stages.plan import Plan, read_stored, store_table
-from cubes.stages.tall_crops.screening import Screened
-from cubes.stages.tall_crops.settings import HeightCells
+from pipelines.crop_height.hemispheres import Hemispheres
+from pipelines.crop_height.screening import Screened
+from pipelines.crop_height.settings import HeightCells
 
 Counts = dict[str, dict[str, list[int]]]
 """By cell and by month as YYYY-MM, the shots of each of `CLASSES`."""

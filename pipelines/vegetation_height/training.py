@@ -26,12 +26,12 @@ from cubes.models.ensemble import (
     trees_entry,
 )
 from cubes.models.model import member_file
-from cubes.stages.height_samples import OTHER_MAP, HeightSamples
 from cubes.stages.inputs import InputPath
 from cubes.stages.job import Job
 from cubes.stages.large_models import Size
 from cubes.stages.plan import read_stored
-from cubes.stages.yearly import YearlyFeatures
+from pipelines.vegetation_height.sampling import OTHER_MAP, HeightSamples
+from pipelines.vegetation_height.yearly import YearlyFeatures
 
 log = logging.getLogger(__name__)
 

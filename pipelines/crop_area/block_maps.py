@@ -42,7 +42,7 @@ from cubes.stages.labels import Pixels, plan_labels
 from cubes.stages.plan import Plan, imagery_of, read_stored, store_table
 from cubes.stages.planning import Unreadable
 from cubes.stages.regions import VectorFile
-from cubes.stages.surveys import OTHER, as_crops, read_polygons, surveyed_blocks
+from pipelines.crop_area.surveys import OTHER, as_crops, read_polygons, surveyed_blocks
 
 log = logging.getLogger(__name__)
 

@@ -21,9 +21,9 @@ from cubes.labels.legend import NODATA, Legend
 from cubes.models.ensembles import Ensembles
 from cubes.stages.features import SeasonFeatures, feature_rows
 from cubes.stages.job import Job
-from cubes.stages.surveys import OTHER, frame_of, survey_of
 from cubes.store.layers import Layer
 from cubes.store.maps import MapStore
+from pipelines.crop_area.surveys import OTHER, frame_of, survey_of
 
 _LONG_NAMES = {
     "confidence": "probability of the mapped crop; for other, one less the highest probability",

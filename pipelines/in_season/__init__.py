@@ -1,18 +1,20 @@
 """in-season: crop maps while the crop grows, after Konduri et al. (2020), section 3."""
 
+from collections.abc import Iterator
 from typing import Any, Literal
 
+from cubes.assess.accuracy import headline
 from cubes.models.phenology import SeasonModel
 from cubes.stages.job import Job
-from cubes.stages.phenology.evaluation import evaluate, has_model, keep_model
-from cubes.stages.phenology.mapping import map_dates
-from cubes.stages.phenology.planning import plan_season
-from cubes.stages.phenology.sampling import sample_seasons
-from cubes.stages.phenology.settings import SeasonSettings
-from cubes.stages.phenology.training import cluster_seasons, label_clusters, split_labels
 from cubes.stages.plan import Plan
 from cubes.stages.publishing import publish
 from cubes.stages.regions import RegionSource, plan_regions, region_areas
+from pipelines.in_season.evaluation import evaluate, has_model, keep_model
+from pipelines.in_season.mapping import map_dates
+from pipelines.in_season.planning import plan_season
+from pipelines.in_season.sampling import sample_seasons
+from pipelines.in_season.settings import SeasonSettings
+from pipelines.in_season.training import cluster_seasons, label_clusters, split_labels
 
 STAGES = ("plan", "sample", "cluster", "train", "assess", "predict", "export", "publish")
 
@@ -66,3 +68,8 @@ def _model_metrics(model: SeasonModel, *, is_saved: bool) -> dict[str, Any]:
     # Its accuracy was measured on another year or place, and says little of this map's.
     at_training = model.metrics["validation"]
     return {"validation": None, "validation_at_training": at_training, "phenoregions": about}
+
+
+def summary(metrics: dict[str, Any]) -> Iterator[str]:
+    held = "seasons" if (metrics["validation"] or {}).get("test_years") else "blocks"
+    yield from headline(f"Accuracy at the season's end, on held-out {held}", metrics["validation"])

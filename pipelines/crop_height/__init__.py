@@ -1,11 +1,12 @@
 """crop-height: tall and short crops from GEDI and Sentinel-2 (Di Tommaso et al. 2023)."""
 
 import logging
-from collections.abc import Sequence
-from typing import Annotated, Literal
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from cubes.assess.accuracy import headline
 from cubes.errors import listing
 from cubes.features.harmonics import Harmonics
 from cubes.features.indices import computable
@@ -22,26 +23,26 @@ from cubes.stages.ancillary import (
     surface_of,
 )
 from cubes.stages.cells import cells_of, plan_cells
-from cubes.stages.hemispheres import plan_hemispheres
 from cubes.stages.inputs import RunSettings
 from cubes.stages.job import Job
 from cubes.stages.plan import Plan
 from cubes.stages.publishing import publish
-from cubes.stages.shots import ShotSource, plan_shots, tile_shots
-from cubes.stages.tall_crops.evaluation import evaluate, plan_reference
-from cubes.stages.tall_crops.mapping import BYTES_PER_PIXEL, map_heights
-from cubes.stages.tall_crops.screening import Screen, screen_shots
-from cubes.stages.tall_crops.settings import (
+from pipelines.crop_height.evaluation import evaluate, plan_reference
+from pipelines.crop_height.hemispheres import plan_hemispheres
+from pipelines.crop_height.mapping import BYTES_PER_PIXEL, map_heights
+from pipelines.crop_height.screening import Screen, screen_shots
+from pipelines.crop_height.settings import (
     HeightCells,
     LocalBoosting,
     Reference,
     ShotModelSettings,
 )
-from cubes.stages.tall_crops.shot_model import make_shot_model, plan_shot_model, shot_labels
-from cubes.stages.tall_crops.timing import classify_shots, find_peaks, shot_period
-from cubes.stages.tall_crops.training import cell_metrics, train_windows
+from pipelines.crop_height.shot_model import make_shot_model, plan_shot_model, shot_labels
+from pipelines.crop_height.shots import ShotSource, plan_shots, tile_shots
+from pipelines.crop_height.timing import classify_shots, find_peaks, shot_period
+from pipelines.crop_height.training import cell_metrics, train_windows
 
-log = logging.getLogger("cubes.products")  # Warnings under `cubes` reach metrics.json.
+log = logging.getLogger(__name__)
 
 STAGES = (
     *("plan", "read", "join", "screen", "shot-model", "classify", "sample", "train", "assess"),
@@ -124,3 +125,7 @@ def run(job: Job, recipe: Recipe) -> None:
         tall = recipe.shot_model.tall
         metrics["reference"] = evaluate(job, mapped.store, recipe.reference, tall, recipe.model)
     publish(job, mapped.store, recipe.product, metrics)
+
+
+def summary(metrics: dict[str, Any]) -> Iterator[str]:
+    yield from headline("Agreement with held-out shots, not with the ground", metrics["validation"])

@@ -22,14 +22,14 @@ from cubes.models.boosting import Boosting, Trees
 from cubes.models.model import FORMAT_VERSION, MANIFEST, Member, member_file
 from cubes.models.shots import CLASSES, CROP_HEIGHTS, TREE, held_out_report
 from cubes.models.training import fit_member
-from cubes.stages.hemispheres import Hemispheres
 from cubes.stages.job import Job
 from cubes.stages.plan import read_stored
 from cubes.stages.samples import sample_tiles
-from cubes.stages.tall_crops.settings import HeightCells
-from cubes.stages.tall_crops.shot_model import tickets
-from cubes.stages.tall_crops.timing import Classified, Peak, is_south, tree_share
 from cubes.version import __version__
+from pipelines.crop_height.hemispheres import Hemispheres
+from pipelines.crop_height.settings import HeightCells
+from pipelines.crop_height.shot_model import tickets
+from pipelines.crop_height.timing import Classified, Peak, is_south, tree_share
 
 log = logging.getLogger(__name__)
 

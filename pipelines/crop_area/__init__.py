@@ -1,10 +1,11 @@
 """crop-area: unbiased crop areas from a survey, and a map that matches them (Li et al. 2023)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from cubes.assess.accuracy import headline
 from cubes.assess.statistics import name_key
 from cubes.cells import Cells
 from cubes.features.composites import Composites
@@ -14,8 +15,16 @@ from cubes.features.terrain import Terrain
 from cubes.labels.codes import class_name
 from cubes.labels.legend import NODATA
 from cubes.stages.ancillary import Ancillary, plan_raster, surface_of
-from cubes.stages.block_maps import BlockMaps, block_pixels, plan_block_maps
-from cubes.stages.ensembles import (
+from cubes.stages.features import SeasonFeatures, plan_features
+from cubes.stages.inputs import LabelSource, RunSettings
+from cubes.stages.job import Job
+from cubes.stages.labels import labelled_pixels, plan_labels
+from cubes.stages.plan import Plan
+from cubes.stages.publishing import publish
+from cubes.stages.regions import RegionSource, TableFile, VectorFile, plan_regions, region_areas
+from cubes.stages.samples import sample_tiles
+from pipelines.crop_area.block_maps import BlockMaps, block_pixels, plan_block_maps
+from pipelines.crop_area.ensembles import (
     EnsembleSettings,
     held_out_scores,
     keep_ensembles,
@@ -24,17 +33,9 @@ from cubes.stages.ensembles import (
     train_ensembles,
     with_units,
 )
-from cubes.stages.features import SeasonFeatures, plan_features
-from cubes.stages.inputs import LabelSource, RunSettings
-from cubes.stages.job import Job
-from cubes.stages.labels import labelled_pixels, plan_labels
-from cubes.stages.matching import match_areas
-from cubes.stages.plan import Plan
-from cubes.stages.probabilities import score_tiles
-from cubes.stages.publishing import publish
-from cubes.stages.regions import RegionSource, TableFile, VectorFile, plan_regions, region_areas
-from cubes.stages.samples import sample_tiles
-from cubes.stages.surveys import OTHER, frame_beside, plan_survey
+from pipelines.crop_area.matching import match_areas
+from pipelines.crop_area.probabilities import score_tiles
+from pipelines.crop_area.surveys import OTHER, frame_beside, plan_survey
 
 STAGES = ("plan", "labels", "sample", "train", "assess", "predict", "match", "export", "publish")
 
@@ -138,3 +139,15 @@ def run(job: Job, recipe: Recipe) -> None:
     scored = score_tiles(job, features, keep_ensembles(job, model))
     metrics = match_areas(job, scored, held_out) | metrics | region_areas(job, scored.stores.map)
     publish(job, scored.stores.map, recipe.product, metrics)
+
+
+def summary(metrics: dict[str, Any]) -> Iterator[str]:
+    crossed = (metrics["validation"] or {}).get("cross_validated")
+    kind = "Design-based accuracy" + (", cross-validated by block" if crossed else "")
+    yield from headline(kind, metrics["validation"])
+    for crop, area in metrics["areas"].items():
+        low, high = area["ci95"]
+        yield (
+            f"{crop}: estimated {area['estimate']:,.6g} km2 in the frame (95% interval "
+            f"{low:,.6g} to {high:,.6g}), mapped {area['mapped']:,.6g}"
+        )

@@ -19,12 +19,12 @@ from cubes.labels.sampling import sample_table
 from cubes.models.boosting import Boosting
 from cubes.models.shots import CROP_HEIGHTS, height_report, held_out_report
 from cubes.models.training import fit_member
-from cubes.stages.hemispheres import Hemispheres
 from cubes.stages.job import Job
-from cubes.stages.lookup import Lookup, plan_lookup
 from cubes.stages.plan import Plan, read_stored, store_table
-from cubes.stages.tall_crops.settings import Reference, check_tall, is_tall, warn_of_zero
 from cubes.store.maps import MapStore
+from pipelines.crop_height.hemispheres import Hemispheres
+from pipelines.crop_height.lookup import Lookup, plan_lookup
+from pipelines.crop_height.settings import Reference, check_tall, is_tall, warn_of_zero
 
 log = logging.getLogger(__name__)
 

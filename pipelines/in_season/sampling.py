@@ -28,9 +28,9 @@ from cubes.stages.ancillary import cropland_of
 from cubes.stages.cells import cells_of
 from cubes.stages.job import Job
 from cubes.stages.labels import class_maps
-from cubes.stages.phenology.observations import read_steps, regions_on
-from cubes.stages.phenology.settings import SeasonSettings
 from cubes.stages.plan import store_table
+from pipelines.in_season.observations import read_steps, regions_on
+from pipelines.in_season.settings import SeasonSettings
 
 log = logging.getLogger(__name__)
 

@@ -20,11 +20,11 @@ from cubes.seasons import season
 from cubes.stages.ancillary import plan_cropland
 from cubes.stages.cells import plan_cells
 from cubes.stages.labels import class_maps, plan_labels
-from cubes.stages.phenology.dates import check_dates
-from cubes.stages.phenology.observations import guess_composite_days, with_last_day
-from cubes.stages.phenology.settings import SeasonSettings
 from cubes.stages.plan import Plan, imagery_of
 from cubes.stages.planning import make_plan
+from pipelines.in_season.dates import check_dates
+from pipelines.in_season.observations import guess_composite_days, with_last_day
+from pipelines.in_season.settings import SeasonSettings
 
 log = logging.getLogger(__name__)
 

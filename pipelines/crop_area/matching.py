@@ -15,8 +15,8 @@ from cubes.assess.thresholds import Search, ranks
 from cubes.files.writing import write_csv
 from cubes.labels.legend import NODATA
 from cubes.stages.job import Job
-from cubes.stages.probabilities import Scored, apply_cuts, classify_tiles, find_thresholds
-from cubes.stages.surveys import OTHER, SAME_SIZE, knows_strata, survey_of
+from pipelines.crop_area.probabilities import Scored, apply_cuts, classify_tiles, find_thresholds
+from pipelines.crop_area.surveys import OTHER, SAME_SIZE, knows_strata, survey_of
 
 log = logging.getLogger(__name__)
 

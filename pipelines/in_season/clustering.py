@@ -9,9 +9,9 @@ import pandas as pd
 from cubes.files.storage import Location
 from cubes.models.kmeans import cluster_sums, fit_centres, move_centres
 from cubes.stages.job import Job
-from cubes.stages.phenology.sampling import Piece, batches, step_table, steps_in
-from cubes.stages.phenology.settings import MOST_PHENOREGIONS
 from cubes.stages.plan import read_stored, store_table
+from pipelines.in_season.sampling import Piece, batches, step_table, steps_in
+from pipelines.in_season.settings import MOST_PHENOREGIONS
 
 _LABELS_PER_CLUSTER = 6
 _LEAST_SAMPLE, _SAMPLE_PER_CLUSTER = 20_000, 20

@@ -14,10 +14,10 @@ from cubes.labels.lidar.timing import month_of_most_contrast
 from cubes.labels.picking import lottery
 from cubes.models.shots import FOLDER, METRICS, ShotModel
 from cubes.stages.job import Job
-from cubes.stages.lookup import Lookup, plan_lookup
 from cubes.stages.plan import Plan, read_stored
-from cubes.stages.tall_crops.screening import Screened
-from cubes.stages.tall_crops.settings import ShotModelSettings, check_tall, is_tall, warn_of_zero
+from pipelines.crop_height.lookup import Lookup, plan_lookup
+from pipelines.crop_height.screening import Screened
+from pipelines.crop_height.settings import ShotModelSettings, check_tall, is_tall, warn_of_zero
 
 log = logging.getLogger(__name__)
 

@@ -18,10 +18,10 @@ from cubes.cube.selection import select_bands
 from cubes.errors import InputError
 from cubes.seasons import Period, season, season_of
 from cubes.stages.job import Job
-from cubes.stages.phenology.observations import midnight, observed_by, with_last_day
-from cubes.stages.phenology.settings import SeasonSettings, today
 from cubes.stages.plan import Plan, imagery_of
 from cubes.stages.planning import Unreadable, settle_offsets
+from pipelines.in_season.observations import midnight, observed_by, with_last_day
+from pipelines.in_season.settings import SeasonSettings, today
 
 log = logging.getLogger(__name__)
 

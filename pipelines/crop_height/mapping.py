@@ -24,12 +24,12 @@ from cubes.models.boosting import Trees
 from cubes.models.prediction import CONFIDENCE
 from cubes.models.shots import CROP_HEIGHTS, TALL
 from cubes.stages.features import SeasonFeatures
-from cubes.stages.hemispheres import Hemispheres
 from cubes.stages.job import Job
 from cubes.stages.prediction import ClassifiedMap
-from cubes.stages.tall_crops.timing import is_south
-from cubes.stages.tall_crops.training import CellYear
 from cubes.store.layers import Layer
+from pipelines.crop_height.hemispheres import Hemispheres
+from pipelines.crop_height.timing import is_south
+from pipelines.crop_height.training import CellYear
 
 log = logging.getLogger(__name__)
 

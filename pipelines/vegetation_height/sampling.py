@@ -23,12 +23,12 @@ from cubes.labels.land_cover import DESERT_HEIGHT, LEGENDS, UNKNOWN, LandCover
 from cubes.labels.sampling import describe_dropped, require_samples, sample_table
 from cubes.models.bagging import FEWEST_SAMPLES
 from cubes.stages.ancillary import PRESETS
-from cubes.stages.height_labels import HeightLabels
 from cubes.stages.inputs import RasterSource
 from cubes.stages.job import Job
 from cubes.stages.labels import Pixels
 from cubes.stages.plan import Plan, store_table
-from cubes.stages.yearly import YearlyFeatures
+from pipelines.vegetation_height.labels import HeightLabels
+from pipelines.vegetation_height.yearly import YearlyFeatures
 
 log = logging.getLogger(__name__)
 

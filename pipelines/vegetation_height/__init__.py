@@ -1,7 +1,7 @@
 """vegetation-height: yearly heights, intervals and trends, after Hunter et al. (2025)."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -15,24 +15,29 @@ from cubes.features.terrain import DERIVATIVES, Terrain
 from cubes.features.trends import SIGNIFICANCE
 from cubes.models.ensemble import Ensemble
 from cubes.stages.ancillary import Ancillary, plan_raster, surface_of
-from cubes.stages.climate import Climate, MonthlyMedians, monthly_medians, plan_climate
 from cubes.stages.features import FeatureGroup, SeasonFeatures, plan_features
-from cubes.stages.height_labels import HeightSource, labelled_heights, plan_heights
-from cubes.stages.height_maps import layer_bytes, map_heights
-from cubes.stages.height_samples import Cover, land_cover_of, sample_heights
-from cubes.stages.height_training import (
+from cubes.stages.inputs import RasterSource, RunSettings
+from cubes.stages.job import Job
+from cubes.stages.plan import Plan
+from cubes.stages.publishing import publish
+from pipelines.vegetation_height.climate import (
+    Climate,
+    MonthlyMedians,
+    monthly_medians,
+    plan_climate,
+)
+from pipelines.vegetation_height.labels import HeightSource, labelled_heights, plan_heights
+from pipelines.vegetation_height.mapping import layer_bytes, map_heights
+from pipelines.vegetation_height.sampling import Cover, land_cover_of, sample_heights
+from pipelines.vegetation_height.training import (
     EnsembleSettings,
     adopt_ensemble,
     train_ensemble,
     warn_of_unlabelled_years,
 )
-from cubes.stages.inputs import RasterSource, RunSettings
-from cubes.stages.job import Job
-from cubes.stages.plan import Plan
-from cubes.stages.publishing import publish
-from cubes.stages.yearly import YearlyFeatures, as_annual, with_room_for
+from pipelines.vegetation_height.yearly import YearlyFeatures, as_annual, with_room_for
 
-log = logging.getLogger("cubes.vegetation_height")
+log = logging.getLogger(__name__)
 
 STAGES = (
     *("plan", "climate", "labels", "thin", "sample", "train", "assess"),
@@ -155,3 +160,11 @@ def _features(
         list(saved.features) if saved else None,
         masks_water=not (cover and cover.water),
     )
+
+
+def summary(metrics: dict[str, Any]) -> Iterator[str]:
+    if (held := metrics["validation"]) and held["rmse"] is not None:
+        yield (
+            f"On held-out blocks: RMSE {held['rmse']:.2f} m, and the 90% interval covers "
+            f"{held['coverage']:.0%} ({held['samples']:,} samples)"
+        )

@@ -30,7 +30,7 @@ from cubes.stages.job import Job
 from cubes.stages.labels import Pixels
 from cubes.stages.plan import Plan, read_stored
 from cubes.stages.samples import Samples
-from cubes.stages.surveys import as_crops, survey_of, surveyed_blocks
+from pipelines.crop_area.surveys import as_crops, survey_of, surveyed_blocks
 
 log = logging.getLogger(__name__)
 

@@ -1,1 +1,0 @@
-"""Maps of a season in progress: cluster whole seasons, label the clusters, match the rest."""
