@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from cubes.models.prediction import predict
     from cubes.models.training import train
     from cubes.store.output import write
+    from cubes.store.training_sets import open_training_set
 
 __all__ = [
     "INDICES",
@@ -43,6 +44,7 @@ __all__ = [
     "harmonics",
     "load",
     "load_model",
+    "open_training_set",
     "predict",
     "read_atl08",
     "read_gedi",
@@ -65,6 +67,7 @@ _HOMES = {
     "harmonics": "features.harmonics",
     "load": "cube.load",
     "load_model": "models.model",
+    "open_training_set": "store.training_sets",
     "predict": "models.prediction",
     "read_atl08": "labels.lidar.atl08",
     "read_gedi": "labels.lidar.gedi",

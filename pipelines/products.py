@@ -18,6 +18,7 @@ PRODUCTS = {
     "vegetation-height": "yearly height with intervals and trends, from lidar and Landsat",
     "crop-area": "unbiased crop areas from a survey, and a map that matches them",
     "in-season": "crop maps while the crop grows, from MODIS",
+    "refine-labels": "clean, fine labels and a training set from a noisy crop map",
 }
 
 

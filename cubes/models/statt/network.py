@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -34,13 +35,25 @@ def _block(inputs: int, width: int) -> nn.Sequential:
     return nn.Sequential(*layers)
 
 
+def _dated(values: Tensor, steps: int) -> Tensor:
+    """Add waves of the season to the channels of (patch and time, channel, y, x).
+
+    The skip connections are sums over time. Without dates they could not tell a field that is
+    green in May from one that is green in August, and edges would be as coarse as the LSTM.
+    """
+    time = torch.arange(len(values), device=values.device)[:, None] % steps / steps
+    channel = torch.arange(values.shape[1], device=values.device)
+    waves = torch.sin(2 * torch.pi * (time * (channel // 4 % 3 + 1) + channel / 4))
+    return values + waves[..., None, None]
+
+
 class Statt(nn.Module):
     """STATT (Ghosh et al. 2021, 4.4), whose encoder has three blocks of the given `widths`."""
 
     def __init__(self, bands: int, classes: int, widths: Sequence[int]) -> None:
         super().__init__()
         fine, middle, coarse = widths
-        self.encoder = nn.ModuleList(
+        self.encoder: Any = nn.ModuleList(
             [_block(bands, fine), _block(fine, middle), _block(middle, coarse)]
         )
         self.lstm = nn.LSTM(coarse, coarse, batch_first=True, bidirectional=True)
@@ -50,6 +63,8 @@ class Statt(nn.Module):
         )
         self.decoder = nn.ModuleList([_block(2 * middle, middle), _block(2 * fine, fine)])
         self.classifier = nn.Conv2d(fine, classes, 1)
+        # From the usual small weights, a short training ends before any pixel is an anchor.
+        nn.init.normal_(self.classifier.weight, std=2 / fine**0.5)
 
     def forward(self, images: Tensor) -> tuple[Tensor, Tensor]:
         """Scores (patch, class, y, x) and attention (patch, time).
@@ -60,7 +75,8 @@ class Statt(nn.Module):
         values = (2 * images - 1).nan_to_num(0).flatten(0, 1)
         values, levels = values.contiguous(memory_format=torch.channels_last), []
         for depth, block in enumerate(self.encoder):
-            values = block(functional.max_pool2d(values, 2) if depth else values)
+            normalised = block[:2](functional.max_pool2d(values, 2) if depth else values)
+            values = block[2:](normalised if depth else _dated(normalised, clear.shape[1]))
             levels.append(values.permute(0, 2, 3, 1).unflatten(0, clear.shape))
 
         series = levels.pop().permute(0, 2, 3, 1, 4)  # (patch, y, x, time, channel)

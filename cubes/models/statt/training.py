@@ -23,6 +23,8 @@ from cubes.models.statt.network import Statt, best_device, using_threads
 log = logging.getLogger(__name__)
 
 _HIDDEN_DATES = 0.15  # Of each training patch, so that no class is known by its clouds.
+_FEW_PIXELS, _MOST_WEIGHT = 300, 12
+"""A class with fewer labels weighs more, or it would never be sure enough for an anchor."""
 
 
 @dataclass(frozen=True)
@@ -46,16 +48,17 @@ class Schedule:
 def train_statt(
     training: PatchStream,
     validation: PatchStream,
-    classes: int,
+    pixels: np.ndarray,
     schedule: Schedule,
     checkpoint: Location,
 ) -> tuple[bytes, dict[str, Any]]:
     """The weights, as safetensors, of the epoch with the least validation loss, and the history.
 
-    Training goes on from `checkpoint` if that exists. On a CPU it ends as it would have unbroken.
+    `pixels` counts each class's training labels. Training goes on from `checkpoint` if that
+    exists, and on a CPU it ends as it would have unbroken.
     """
     with using_threads(schedule.threads):
-        trainer = _Trainer(len(training.scaling.low), classes, schedule)
+        trainer = _Trainer(len(training.scaling.low), pixels, schedule)
         if checkpoint.exists():
             trainer.restore(checkpoint.read_bytes())
         while len(trainer.history) < schedule.epochs:
@@ -68,11 +71,13 @@ def train_statt(
 
 
 class _Trainer:
-    def __init__(self, bands: int, classes: int, schedule: Schedule) -> None:
+    def __init__(self, bands: int, pixels: np.ndarray, schedule: Schedule) -> None:
         self.schedule, self.device = schedule, best_device()
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(schedule.seed)
-            self.network = Statt(bands, classes, schedule.widths).to(self.device)
+            self.network = Statt(bands, len(pixels), schedule.widths).to(self.device)
+        weights = np.clip(_FEW_PIXELS / np.maximum(pixels, 1), 1, _MOST_WEIGHT)
+        self.class_weights = torch.tensor(weights, dtype=torch.float32, device=self.device)
         self.optimiser = torch.optim.AdamW(self.network.parameters())
         self.history: list[dict[str, Any]] = []
         self.best: dict[str, Tensor] = {}
@@ -101,7 +106,7 @@ class _Trainer:
             )
             images[torch.from_numpy(rng.random(images.shape[:2]) < _HIDDEN_DATES)] = torch.nan
             scores = _centre(self.network(images)[0])
-            loss = functional.cross_entropy(scores, labels, ignore_index=NODATA)
+            loss = functional.cross_entropy(scores, labels, self.class_weights, ignore_index=NODATA)
             self.optimiser.zero_grad()
             loss.backward()
             torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1)

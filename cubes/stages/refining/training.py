@@ -57,7 +57,7 @@ class RefinerSettings(Settings):
     batch_size: Annotated[int, Field(ge=1, le=1024)] | None = None
     """By default an eighth of an epoch, from 4 to 16."""
     learning_rate: Annotated[float, Field(gt=0, le=1)] | None = None
-    """By default 0.005 at its peak for STATT, and 0.1 for the kind `boosted`."""
+    """By default 0.01 at its peak for STATT, and 0.1 for the kind `boosted`."""
     threads: Annotated[int, Field(ge=1, le=256)] = 1
     """For training on a CPU. Another number gives a slightly different model."""
     trees: Annotated[int, Field(ge=1, le=10_000)] = 200
@@ -194,12 +194,12 @@ def _fit_network(
         epochs=settings.epochs,
         patches=patches,
         batch_size=settings.batch_size or int(np.clip(patches // 8, 4, 16)),
-        learning_rate=settings.learning_rate or 0.005,
+        learning_rate=settings.learning_rate or 0.01,
         seed=settings.seed,
         threads=settings.threads,
     )
-    checkpoint, classes = job.work / "checkpoint.safetensors", split.counts.shape[1]
-    weights, report = train_statt(streams[0], streams[1], classes, schedule, checkpoint)
+    checkpoint, pixels = job.work / "checkpoint.safetensors", split.pixels(TRAIN)
+    weights, report = train_statt(streams[0], streams[1], pixels, schedule, checkpoint)
     target.write_bytes(weights)
     report["attention"] = dict(zip(store.axes["interval"], report["attention"], strict=True))
     return {"sha256": hashlib.sha256(weights).hexdigest(), **vars(schedule), **report}
