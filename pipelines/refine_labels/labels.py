@@ -18,8 +18,8 @@ from cubes.labels.merging import (
     Recoding,
 )
 from cubes.stages.job import Job
-from cubes.stages.refining.classes import Classes, require_two
 from cubes.store.maps import MapStore
+from pipelines.refine_labels.classes import Classes, require_two
 
 log = logging.getLogger(__name__)
 

@@ -17,10 +17,10 @@ from cubes.geometry import bounds_of
 from cubes.labels.legend import NODATA
 from cubes.settings import Settings
 from cubes.stages.job import Job
-from cubes.stages.refining.classes import Classes
-from cubes.stages.refining.labels import Split
 from cubes.store.maps import MapStore
 from cubes.store.training_sets import strips, training_attrs, write_npy
+from pipelines.refine_labels.classes import Classes
+from pipelines.refine_labels.labels import Split
 
 log = logging.getLogger(__name__)
 

@@ -15,17 +15,17 @@ from cubes.stages.inputs import LabelSource, RunSettings
 from cubes.stages.job import Job
 from cubes.stages.plan import Plan
 from cubes.stages.publishing import publish
-from cubes.stages.refining.classes import ClassRules, choose_classes, plan_noisy_labels
-from cubes.stages.refining.composites import (
+from pipelines.refine_labels.classes import ClassRules, choose_classes, plan_noisy_labels
+from pipelines.refine_labels.composites import (
     composite_tiles,
     create_training_store,
     fit_scaling,
     plan_composites,
 )
-from cubes.stages.refining.labels import clean_tiles, split_labels
-from cubes.stages.refining.mapping import Stores, grow_tiles, predict_tiles
-from cubes.stages.refining.results import Export, export_training_set, judge_disputes
-from cubes.stages.refining.training import (
+from pipelines.refine_labels.labels import clean_tiles, split_labels
+from pipelines.refine_labels.mapping import Stores, grow_tiles, predict_tiles
+from pipelines.refine_labels.results import Export, export_training_set, judge_disputes
+from pipelines.refine_labels.training import (
     RefinerSettings,
     adopt_refiner,
     plan_refiner,

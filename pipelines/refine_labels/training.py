@@ -25,8 +25,8 @@ from cubes.stages.features import SeasonFeatures
 from cubes.stages.inputs import InputPath
 from cubes.stages.job import Job
 from cubes.stages.plan import Plan, read_stored, store_table
-from cubes.stages.refining.labels import Split
 from cubes.store.maps import MapStore
+from pipelines.refine_labels.labels import Split
 
 WIDTHS = {"small": (16, 24, 32), "paper": (64, 128, 256)}
 
