@@ -1,6 +1,7 @@
 """Keeps every test, and every process that it starts, away from real clouds and credentials."""
 
 import os
+import signal
 
 from hypothesis import HealthCheck, settings
 
@@ -22,6 +23,9 @@ os.environ.update(
     PROJ_NETWORK="OFF",
     NO_PROXY="127.0.0.1,localhost",
 )
+
+# A shell's background job ignores Ctrl-C, and so would every process that a test interrupts.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "seeded",

@@ -1,5 +1,6 @@
 """The command `cropcubes`."""
 
+import gc
 import logging
 import signal
 import sys
@@ -55,8 +56,12 @@ def main() -> None:
         logger.setLevel(logging.INFO)
         logger.propagate = False
     signal.signal(signal.SIGTERM, _terminate)
+    # Imports make a million objects that never die, and searching them for cycles takes seconds.
+    gc.set_threshold(100_000)
     try:
         commands(prog_name="cropcubes")
     except CropcubesError as error:
         click.echo(f"Error: {error}", err=True)
         sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
+    finally:
+        gc.freeze()

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from cubes.compute.executor import Call, UnitError, run_calls
+from cubes.compute.memory import reuse_freed_memory
 from cubes.compute.progress import progress
 from cubes.compute.tiles import Tile, Tiling
 from cubes.errors import CropcubesError, InputError, StoreError, suggest
@@ -155,7 +156,9 @@ class Runner(ExitStack):
             tile = tiling.tile(key, halo)
             return partial(_do_tile, work_for(tile), tile, store)
 
-        return self.map(stage, keys, work, accept=accept)
+        keys = list(keys)
+        results = self.map(stage, sorted(keys, key=Tiling.nearness), work, accept=accept)
+        return {key: results[key] for key in keys}
 
     def enter(self, stage: str) -> None:
         """Stop if `stage` lies beyond this process's part."""
@@ -249,6 +252,7 @@ class _Unit:
 
 
 def _do_tile(work: Callable[[], TileResult], tile: Tile, store: MapStore | None) -> Any:
+    reuse_freed_memory()
     result = work()
     for name, values in result.layers.items():
         assert store is not None, "a stage that gives layers needs a store"

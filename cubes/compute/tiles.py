@@ -62,6 +62,12 @@ class Tiling:
     def key(row: int, col: int) -> str:
         return f"r{row:04d}c{col:04d}"
 
+    @staticmethod
+    def nearness(key: str) -> int:
+        """Sorts tiles along a Z curve, so that those which share a source block come together."""
+        row, col = (int(f"{int(number):b}", 4) for number in key[1:].split("c"))
+        return 2 * row + col
+
     def keys(self, chosen: np.ndarray) -> list[str]:
         """The keys of the tiles that are true in an array of `shape`."""
         return [self.key(row, col) for row, col in np.argwhere(chosen).tolist()]

@@ -26,7 +26,7 @@ from cubes.cube.selection import has_one_nir
 from cubes.geometry import Bounds, bounds_of, crs_of, move_bounds
 from cubes.seasons import Period
 
-CONNECTIONS = 4
+CONNECTIONS = 8
 """Remote days read at once by one tile."""
 
 

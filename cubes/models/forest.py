@@ -1,8 +1,9 @@
 """XGBoost's trees, evaluated across hundreds of pixels at once.
 
-Features are binned to bytes on the model's own thresholds. Each tree is then resolved from its
-leaves up: a node compares one row of bytes with its threshold and selects between its children's
-leaf numbers. Nothing branches on a pixel, so every node is a few vector instructions.
+Features are binned to bytes on the model's own thresholds. A pixel's place in a tree is a byte
+too: the number of the first leaf that it can still reach. Each step compares seven rows of bins
+and moves the pixels that stand at its node three levels down. Nothing branches on a pixel, so a
+step is a few vector instructions.
 """
 
 import json
@@ -13,7 +14,7 @@ import numpy as np
 
 from cubes.jit import kernel
 
-_LANES = 512
+_LANES = 2048
 _MOST_LEAVES = 256
 _MOST_THRESHOLDS = 255
 
@@ -25,13 +26,14 @@ class Forest:
     columns: np.ndarray
     """Per row of bins: the feature, the bin for a missing value, and its span in `thresholds`."""
     thresholds: np.ndarray
-    nodes: np.ndarray
-    """Per split, children first: row of bins, bin, and the slots of left, right and itself."""
+    rows: np.ndarray
+    """Per step, parents first: the seven rows of bins that it compares."""
+    steps: np.ndarray
+    """Their seven limits and the eight places below. As bytes, or the lanes would be wider."""
     trees: np.ndarray
-    """Per tree: the end of its nodes, the slot of its root, and the output that it adds to."""
+    """Per tree: the end of its steps, and the output that it adds to."""
     leaves: np.ndarray
     outputs: int
-    slots: int
 
     @classmethod
     def compile(cls, model: bytes) -> "Forest | None":
@@ -48,7 +50,7 @@ class Forest:
     def margins(self, values: np.ndarray, base: np.ndarray) -> np.ndarray:
         """Raw scores (output, pixel) for float32 `values` (feature, pixel), NaN for missing."""
         result = np.empty((self.outputs, values.shape[1]), "float32")
-        layout = (self.columns, self.thresholds, self.nodes, self.trees, self.leaves, self.slots)
+        layout = (self.columns, self.thresholds, self.rows, self.steps, self.trees, self.leaves)
         _predict(np.ascontiguousarray(values, "float32"), *layout, base.astype("float32"), result)
         return result
 
@@ -79,46 +81,50 @@ def _lay_out(
     trees: list[dict[str, Any]], outputs: list[int], cuts: dict[tuple[int, int], list[float]]
 ) -> Forest:
     bins = {(k, v): (row, n) for row, (k, vs) in enumerate(cuts.items()) for n, v in enumerate(vs)}
-    nodes: list[tuple[int, ...]] = []
-    roots, leaves = [], []
+    steps: list[list[int]] = []
+    ends, leaves = [], []
     for tree, output in zip(trees, outputs, strict=True):
-        root, values = _add_nodes(tree, bins, nodes)
-        roots.append((len(nodes), root, output))
-        leaves.append(values)
-    ends = np.cumsum([0, *map(len, cuts.values())])
-    columns = [(f, 0 if left else 255, *ends[n : n + 2]) for n, (f, left) in enumerate(cuts)]
+        leaves.append(_add_steps(tree, bins, steps))
+        ends.append((len(steps), output))
+    # `_bin` takes four thresholds at a time, and no value reaches NaN.
+    padded = [values + [np.nan] * (-len(values) % 4) for values in cuts.values()]
+    spans = np.cumsum([0, *map(len, padded)])
+    columns = [(f, 0 if left else 255, *spans[n : n + 2]) for n, (f, left) in enumerate(cuts)]
     width = max(map(len, leaves))
     return Forest(
         columns=np.array(columns, "uint32").reshape(-1, 4),
-        thresholds=np.array([value for values in cuts.values() for value in values], "float32"),
-        nodes=np.array(nodes, "uint32").reshape(-1, 5),
-        trees=np.array(roots, "uint32"),
+        thresholds=np.array([value for values in padded for value in values], "float32"),
+        rows=np.array([step[:7] for step in steps], "uint32").reshape(-1, 7),
+        steps=np.array([step[7:] for step in steps], "uint8").reshape(-1, 15),
+        trees=np.array(ends, "uint32"),
         leaves=np.array([values + [0] * (width - len(values)) for values in leaves], "float32"),
         outputs=max(outputs) + 1,
-        slots=max([_MOST_LEAVES, *(node[4] for node in nodes)]) + 1,
     )
 
 
-def _add_nodes(
-    tree: dict[str, Any], bins: dict[Any, tuple[int, int]], nodes: list[tuple[int, ...]]
-) -> tuple[int, list[float]]:
-    """Append a tree's splits to `nodes`, and give its root's slot and its leaves' values.
-
-    Slot k below 256 always holds the number k, and stands for leaf k. Above those, each depth has
-    a slot for a left and a right child, so a node never writes where it reads.
-    """
-    splits, values = _splits(tree), []
-
-    def visit(node: int, depth: int, side: int) -> int:
-        if tree["left_children"][node] == -1:
+def _add_steps(
+    tree: dict[str, Any], bins: dict[Any, tuple[int, int]], steps: list[list[int]]
+) -> list[float]:
+    """Append a tree's steps, and give its leaves' values from left to right."""
+    splits, left, right = _splits(tree), tree["left_children"], tree["right_children"]
+    place, values, waiting = {}, list[float](), [0]
+    while waiting:
+        place[node := waiting.pop()] = len(values)
+        if left[node] == -1:
             values.append(splits[node][1])
-            return len(values) - 1
-        left = visit(tree["left_children"][node], depth + 1, 0)
-        right = visit(tree["right_children"][node], depth + 1, 1)
-        nodes.append((*bins[splits[node]], left, right, _MOST_LEAVES + 2 * depth + side))
-        return nodes[-1][-1]
-
-    return visit(0, 0, 0), values
+        else:
+            waiting += [right[node], left[node]]
+    roots = [0]
+    for root in roots:
+        if left[root] != -1:
+            heap = [root]  # A leaf stands in for both of its own children.
+            for node in (heap[n] for n in range(7)):
+                heap += [node, node] if left[node] == -1 else [left[node], right[node]]
+            tests = [(0, 0) if left[node] == -1 else bins[splits[node]] for node in heap[:7]]
+            rows, limits = zip(*tests, strict=True)
+            steps.append([*rows, *limits, *(place[node] for node in heap[7:])])
+            roots += heap[7:]
+    return values
 
 
 @kernel
@@ -126,24 +132,21 @@ def _predict(
     values: np.ndarray,
     columns: np.ndarray,
     thresholds: np.ndarray,
-    nodes: np.ndarray,
+    rows: np.ndarray,
+    steps: np.ndarray,
     trees: np.ndarray,
     leaves: np.ndarray,
-    slots: int,
     base: np.ndarray,
     result: np.ndarray,
 ) -> None:
     bins = np.zeros((len(columns), _LANES), np.uint8)
-    found = np.empty((slots, _LANES), np.uint8)
-    for leaf in range(_MOST_LEAVES):
-        found[leaf] = leaf
     scores = np.empty((len(base), _LANES), np.float32)
     for start in range(0, values.shape[1], _LANES):
         width = min(_LANES, values.shape[1] - start)
         _bin(values, start, width, columns, thresholds, bins)
         for output in range(len(base)):
             scores[output] = base[output]
-        _add_trees(bins, nodes, trees, leaves, found, scores)
+        _add_trees(bins, rows, steps, trees, leaves, scores)
         for output in range(len(base)):
             row = result[output, start : start + width]
             for p in range(width):
@@ -167,10 +170,12 @@ def _bin(
         for p in range(width):
             value[p] = row[p]
         count[:] = 0
-        for k in range(columns[n, 2], columns[n, 3]):
-            threshold = thresholds[k]
+        for k in range(columns[n, 2], columns[n, 3], 4):
+            a, b, c, d = thresholds[k], thresholds[k + 1], thresholds[k + 2], thresholds[k + 3]
             for p in range(_LANES):
-                count[p] += one if value[p] >= threshold else zero
+                v = value[p]
+                low = (one if v >= a else zero) + (one if v >= b else zero)
+                count[p] += low + ((one if v >= c else zero) + (one if v >= d else zero))
         missing = np.float32(columns[n, 1])
         for p in range(_LANES):
             bins[n, p] = np.int32(count[p] if value[p] == value[p] else missing)
@@ -179,21 +184,26 @@ def _bin(
 @kernel
 def _add_trees(
     bins: np.ndarray,
-    nodes: np.ndarray,
+    rows: np.ndarray,
+    steps: np.ndarray,
     trees: np.ndarray,
     leaves: np.ndarray,
-    found: np.ndarray,
     scores: np.ndarray,
 ) -> None:
-    first = np.uint32(0)
+    """A step's seven nodes are numbered as in a heap: 0 has the children 1 and 2."""
+    first, places = np.uint32(0), np.empty(_LANES, np.uint8)
     for tree in range(len(trees)):
-        last, root, output = trees[tree, 0], trees[tree, 1], trees[tree, 2]
-        for node in range(first, last):
-            row, limit = nodes[node, 0], np.uint8(nodes[node, 1])
-            left, right, own = nodes[node, 2], nodes[node, 3], nodes[node, 4]
+        last, output = trees[tree, 0], trees[tree, 1]
+        places[:] = 0
+        for n in range(first, last):
+            r0, r1, r2, r3, r4, r5, r6 = rows[n]
+            t0, t1, t2, t3, t4, t5, t6, a, b, c, d, e, f, g, h = steps[n]
             for p in range(_LANES):
-                low, high = found[left, p], found[right, p]
-                found[own, p] = low if bins[row, p] <= limit else high
+                n3, n4 = a if bins[r3, p] <= t3 else b, c if bins[r4, p] <= t4 else d
+                n5, n6 = e if bins[r5, p] <= t5 else f, g if bins[r6, p] <= t6 else h
+                n1, n2 = n3 if bins[r1, p] <= t1 else n4, n5 if bins[r2, p] <= t2 else n6
+                n0, place = n1 if bins[r0, p] <= t0 else n2, places[p]
+                places[p] = n0 if place == a else place
         first = last
         for p in range(_LANES):
-            scores[output, p] += leaves[tree, found[root, p]]
+            scores[output, p] += leaves[tree, places[p]]

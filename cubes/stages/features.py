@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 Defaults = Callable[[Sequence[str]], FeatureSpec]
 """Gives a product's features for imagery with the given bands."""
 
-_STRIP_VALUES = 2**24  # Features held at a time.
+_STRIP_VALUES = 6 * 2**20  # Features held at a time: few enough for malloc to reuse their memory.
 _DAYS_SHORT = 15  # What a season may lack of the months that a model was trained on.
 
 

@@ -13,6 +13,7 @@ import yaml
 
 from cubes.compute.runner import Part, Runner, Stopped, TileResult
 from cubes.compute.tiles import Tile
+from cubes.cube.blocks import forget_blocks
 from cubes.errors import InputError, StoreError, listing
 from cubes.files.secrets import redact
 from cubes.files.storage import Location, locate, watching
@@ -139,6 +140,7 @@ def open_job(
         connect = partial(settings.cluster.connect, workers)
         unreadable = Unreadable(settings.imagery.max_unreadable, plan.notes["unreadable"])
         with Runner(record, stages, connect, part, settings.cluster.timeout) as runner:
+            runner.callback(forget_blocks)
             try:
                 yield Job(settings, plan, runner, unreadable)
             except Stopped:
