@@ -6,7 +6,7 @@ The names exported here are the public interface; the modules behind them may ch
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from cubes.errors import CropcubesError, InputError, ReadError, SearchError
+from cubes.errors import CropcubesError, InputError, ReadError, SearchError, StoreError
 from cubes.version import __version__
 
 if TYPE_CHECKING:
@@ -19,13 +19,19 @@ if TYPE_CHECKING:
     from cubes.features.harmonics import harmonics
     from cubes.features.indices import INDICES
     from cubes.features.trends import trend
+    from cubes.finishing.fields import summarise_fields
+    from cubes.finishing.maps import sieve, smooth, uncertainty
+    from cubes.finishing.suggestions import suggest_labels
     from cubes.labels.lidar.atl08 import read_atl08
     from cubes.labels.lidar.gedi import read_gedi
     from cubes.labels.reading import read_labels
     from cubes.labels.sampling import sample
     from cubes.models.model import Model, load_model
     from cubes.models.prediction import predict
-    from cubes.models.training import train
+    from cubes.models.training import suspect_labels, train
+    from cubes.plots.figures import plot
+    from cubes.plots.interactive import explore
+    from cubes.store.opening import open_map
     from cubes.store.output import write
     from cubes.store.training_sets import open_training_set
 
@@ -36,23 +42,33 @@ __all__ = [
     "Model",
     "ReadError",
     "SearchError",
+    "StoreError",
     "__version__",
     "composites",
     "design",
     "estimate",
+    "explore",
     "from_xarray",
     "harmonics",
     "load",
     "load_model",
+    "open_map",
     "open_training_set",
+    "plot",
     "predict",
     "read_atl08",
     "read_gedi",
     "read_labels",
     "sample",
     "search",
+    "sieve",
+    "smooth",
+    "suggest_labels",
+    "summarise_fields",
+    "suspect_labels",
     "train",
     "trend",
+    "uncertainty",
     "write",
 ]
 
@@ -63,19 +79,28 @@ _HOMES = {
     "composites": "features.composites",
     "design": "assess.designs",
     "estimate": "assess.estimates",
+    "explore": "plots.interactive",
     "from_xarray": "cube.adopt",
     "harmonics": "features.harmonics",
     "load": "cube.load",
     "load_model": "models.model",
+    "open_map": "store.opening",
     "open_training_set": "store.training_sets",
+    "plot": "plots.figures",
     "predict": "models.prediction",
     "read_atl08": "labels.lidar.atl08",
     "read_gedi": "labels.lidar.gedi",
     "read_labels": "labels.reading",
     "sample": "labels.sampling",
     "search": "catalog.search",
+    "sieve": "finishing.maps",
+    "smooth": "finishing.maps",
+    "suggest_labels": "finishing.suggestions",
+    "summarise_fields": "finishing.fields",
+    "suspect_labels": "models.training",
     "train": "models.training",
     "trend": "features.trends",
+    "uncertainty": "finishing.maps",
     "write": "store.output",
 }
 

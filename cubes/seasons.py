@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
 from typing import Annotated, Any
 
+import numpy as np
 from dateutil.relativedelta import relativedelta
 from pydantic import BeforeValidator
 
@@ -134,3 +135,8 @@ def split_seasons(period: Period, season_start: str) -> dict[int, Period]:
     parts = {year: period & season(year, season_start) for year in years}
     shortest = min(28, max(part.days for part in parts.values()))
     return {year: part for year, part in parts.items() if part.days >= shortest}
+
+
+def step_name(step: Any) -> str:
+    """A step of a stack, which is a year, a date or a name, as text."""
+    return str(step)[:10] if isinstance(step, np.datetime64 | date) else str(step)

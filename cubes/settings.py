@@ -46,7 +46,11 @@ def _explain(root: type[BaseModel], problem: Any) -> str:
             return f"{key}{': ' if key else ''}{problem['ctx']['error']}"
         case "model_type" | "dict_type":
             return f"'{key}' needs keys and values, as in {{key: value}}, not {given}."
-    return f"{problem['msg'].replace('Input', repr(key), 1)}, not {given}."
+    return (
+        f"{key!r} {problem['msg'].partition(' ')[2]}, not {given}."
+        if " should " in problem["msg"]
+        else f"{key}: {problem['msg']}, not {given}."
+    )
 
 
 def _keys_under(model: type[BaseModel], path: Sequence[str | int]) -> list[str]:

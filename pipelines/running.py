@@ -7,6 +7,8 @@ from functools import partial
 from typing import Any
 
 from cubes.compute.runner import Part
+from cubes.files.secrets import redact
+from cubes.pages.markup import bullets, tag
 from cubes.stages.job import open_job
 from pipelines.products import LOGGERS, product_module
 from pipelines.recipes import read_recipe
@@ -18,6 +20,15 @@ class Result:
 
     output: str
     metrics: dict[str, Any] | None = field(repr=False)
+
+    def _repr_html_(self) -> str:
+        if self.metrics is None:
+            return str(tag("p", f"The run in {redact(self.output)} is not finished yet."))
+        product = self.metrics["product"]
+        lines = [*product_module(product).summary(self.metrics)]
+        lines += [f"Warning: {warning}" for warning in self.metrics["warnings"]]
+        where = tag("p", "The map and report.html are in ", tag("code", redact(self.output)))
+        return str(tag("div", tag("h4", f"{product} is finished"), bullets(lines), where))
 
 
 def run(

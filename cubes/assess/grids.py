@@ -129,7 +129,7 @@ def split_grids(counts: np.ndarray, places: np.ndarray, seed: int = 0) -> np.nda
     shares = counts / np.maximum(counts.sum(axis=0), 1)
     order = np.lexsort((lottery(*places.T, seed), -shares.max(axis=1)))
     # The number of grids counts as much as all classes together.
-    number = np.full(len(counts), np.count_nonzero(counts.sum(axis=0)) ** 0.5 / len(counts))
+    number = np.full(len(counts), np.count_nonzero(counts.sum(axis=0)) ** 0.5) / len(counts)
     shares = np.column_stack([shares, number])
     held, splits = np.zeros((len(SPLITS), shares.shape[1])), np.empty(len(counts), "uint8")
     for dealt, grid in enumerate(order):

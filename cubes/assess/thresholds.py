@@ -33,6 +33,14 @@ def ranks(
     return first << 3 * _BITS | second << 2 * _BITS | third
 
 
+def area_curves(histograms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Thresholds, and the area that each would map, from `histograms` (crop, first digit)."""
+    wanted = np.linspace(0.01, 0.99, 50)
+    bins = np.rint((special.logit(wanted) / (2 * _LOGITS) + 0.5) * BINS).astype("int64")
+    above = np.cumsum(histograms[:, ::-1], axis=1)[:, ::-1]
+    return special.expit((bins / BINS - 0.5) * 2 * _LOGITS), above[:, bins]
+
+
 @dataclass(frozen=True)
 class Search:
     """A search for the rank from which pixels add up to a `target` area."""

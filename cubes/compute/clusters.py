@@ -12,6 +12,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from cubes.compute.gateway import gateway_client
 from cubes.compute.memory import DEFAULT_LIMIT
+from cubes.compute.notebooks import show_dashboard
 from cubes.compute.signals import closed_in_peace, uninterrupted, unwinding
 from cubes.errors import CropcubesError, InputError, suggest
 from cubes.files.secrets import redact
@@ -100,6 +101,7 @@ class Cluster(Settings):
             return nullcontext()
         if client := _existing_client():
             log.info("Using the Dask client that is already connected")
+            show_dashboard(client.dashboard_link)
             return _checked(nullcontext(client))
         if self.gateway:
             return _checked(gateway_client(self))
@@ -164,6 +166,7 @@ def _local_client(workers: int, memory: str | None) -> Iterator[Any]:
             opened.enter_context(cluster)
             client = opened.enter_context(Client(cluster, set_as_default=False))
         log.info("Started %d workers; dashboard at %s", workers, client.dashboard_link)
+        show_dashboard(client.dashboard_link)
         yield client
 
 
@@ -195,4 +198,5 @@ def _scheduler_client(address: str, patience: float) -> Iterator[Any]:
             "Check `cluster: {scheduler}`."
         ) from None
     with client:
+        show_dashboard(client.dashboard_link)
         yield client

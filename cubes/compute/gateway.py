@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
+from cubes.compute.notebooks import show_dashboard
 from cubes.compute.signals import closed_in_peace, uninterrupted, unwinding
 from cubes.errors import CropcubesError, InputError, suggest
 from cubes.files.secrets import redact
@@ -43,6 +44,7 @@ def gateway_client(settings: "Cluster") -> Iterator[Any]:
             )
         if report.dashboard_link:
             log.info("Its dashboard is at %s", redact(report.dashboard_link))
+        show_dashboard(report.dashboard_link)
         _started[client] = gateway, name, settings
         yield client
 

@@ -7,6 +7,7 @@ function again resumes it. A reduction is plain Python on those results.
 The record lists the files that each unit wrote, and a unit counts as done only while they exist.
 """
 
+import hashlib
 import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, suppress
@@ -159,6 +160,19 @@ class Runner(ExitStack):
         keys = list(keys)
         results = self.map(stage, sorted(keys, key=Tiling.nearness), work, accept=accept)
         return {key: results[key] for key in keys}
+
+    def renewed(self, stage: str, inputs: Any) -> str:
+        """The name for a round of `stage` that depends on JSON `inputs` which may change.
+
+        Rounds with other inputs are forgotten, along with any stage that extends their name.
+        """
+        self.enter(stage)
+        name = f"{stage}-{hashlib.sha256(json.dumps(inputs).encode()).hexdigest()[:8]}"
+        for other in self.record.stages():
+            if other.startswith(f"{stage}-") and not other.startswith(name):
+                self.record.unpublish()
+                self.record.drop_stage(other)
+        return name
 
     def enter(self, stage: str) -> None:
         """Stop if `stage` lies beyond this process's part."""

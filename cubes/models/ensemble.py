@@ -7,14 +7,18 @@ from typing import Any
 import numpy as np
 
 from cubes.cells import Cells
-from cubes.errors import InputError, check_format
+from cubes.errors import InputError
 from cubes.files.storage import Location
 from cubes.models.boosting import Trees
 from cubes.models.conformal import TAIL, Conformal
-from cubes.models.model import MANIFEST, Model, member_file
-from cubes.version import __version__
-
-FORMAT_VERSION = 1
+from cubes.models.model import (
+    MANIFEST,
+    Model,
+    member_file,
+    model_folder,
+    read_manifest,
+    write_manifest,
+)
 
 _KIND, _SCALE = "regression ensemble", "error-scale"
 
@@ -51,25 +55,20 @@ class Ensemble:
                 member_file(folder, name).write_bytes(trees.content())
         bounds = {"below": self.conformal.below, "above": self.conformal.above}
         manifest = {
-            "format_version": FORMAT_VERSION,
-            "kind": _KIND,
-            "software": f"cropcubes {__version__}",
             "features": self.features,
             "origin": self.origin,
             "members": list(map(trees_entry, self.members)),
             "conformal": trees_entry(self.conformal.scale) | bounds,
             "metrics": self.metrics,
         }
-        (folder / MANIFEST).write_json(manifest, indent=1)
+        write_manifest(folder, _KIND, manifest)
 
     @classmethod
     def open(cls, path: Location) -> "Ensemble":
         """A saved ensemble, by its folder, its manifest or its run's output."""
-        folder = path.parent if path.name == MANIFEST else path
-        folder = folder / "models" if (folder / "models" / MANIFEST).exists() else folder
+        folder = model_folder(path)
         try:
-            manifest = (folder / MANIFEST).read_json()
-            check_format(manifest["format_version"], FORMAT_VERSION, f"The model {folder}")
+            manifest = read_manifest(folder)
             if manifest["kind"] != _KIND:
                 raise InputError(f"{folder} holds a {manifest['kind']}, not a model of heights.")
             entry = manifest["conformal"]

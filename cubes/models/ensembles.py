@@ -10,18 +10,21 @@ import numpy as np
 from pydantic import Field
 
 from cubes.cells import Cells
-from cubes.errors import InputError, check_format
+from cubes.errors import InputError
 from cubes.files.storage import Location
 from cubes.labels.class_maps import NO_GROUP
 from cubes.labels.picking import lottery
 from cubes.models.boosting import Boosting, Switch, Trees
 from cubes.models.forest import Forest
-from cubes.models.model import MANIFEST, Model, member_file
+from cubes.models.model import (
+    Model,
+    member_file,
+    model_folder,
+    read_manifest,
+    write_manifest,
+)
 from cubes.models.tuning import choose
 from cubes.settings import Settings
-from cubes.version import __version__
-
-FORMAT_VERSION = 1
 
 _KIND = "one-against-rest"
 _VOTES = 2**23  # Held at a time.
@@ -162,25 +165,20 @@ class Ensembles:
                     member_file(folder, name).write_bytes(trees.content())
                 entries[name] = {"crop": crop, "sha256": trees.sha256, "base_margin": trees.base}
         manifest = {
-            "format_version": FORMAT_VERSION,
-            "kind": _KIND,
-            "software": f"cropcubes {__version__}",
             "ensemble": self.kind,
             "features": self.features,
             "origin": self.origin,
             "members": entries,
         }
-        (folder / MANIFEST).write_json(manifest, indent=1)
+        write_manifest(folder, _KIND, manifest)
 
     @classmethod
     def open(cls, path: Location) -> "Ensembles":
         """The ensembles in an output or its `models` folder. Trees are read when needed."""
-        folder = path.parent if path.name == MANIFEST else path
-        folder = folder / "models" if (folder / "models" / MANIFEST).exists() else folder
+        folder = model_folder(path)
         members: dict[str, list[Trees]] = {}
         try:
-            manifest = (folder / MANIFEST).read_json()
-            check_format(manifest["format_version"], FORMAT_VERSION, f"The model {folder}")
+            manifest = read_manifest(folder)
             for name, entry in manifest["members"].items():
                 trees = Trees(
                     entry["sha256"], tuple(entry["base_margin"]), member_file(folder, name)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cubes.cells import Cells, boxes_meet, encloses, within
 from cubes.errors import InputError, check_format, listing
@@ -13,6 +14,9 @@ from cubes.files.storage import Location, existing, locate
 from cubes.geometry import Bounds
 from cubes.labels.legend import Legend
 from cubes.models.boosting import Trees
+from cubes.models.importance import GAIN, gain_shares
+from cubes.pages.accuracy import held_out, importance
+from cubes.pages.markup import tag
 from cubes.version import __version__
 
 FORMAT_VERSION = 1
@@ -71,11 +75,25 @@ class Model:
     metrics: Mapping[str, Any] = field(default_factory=dict)
     _origin: Mapping[str, Any] = field(default_factory=dict)
     """What the features were made from: season, time range, sensors and their specification."""
+    _suspects: pd.DataFrame | None = field(default=None, compare=False)
+    """From training. They are not saved, since a model should not give away where labels lie."""
 
     def __repr__(self) -> str:
         accuracy = self.metrics.get("overall_accuracy")
         scored = "" if accuracy is None else f", held-out accuracy {accuracy:.3f}"
         return f"<Model of {listing(self.classes)}: {len(self.features)} features{scored}>"
+
+    def _repr_html_(self) -> str:
+        heading = f"A model of {len(self.classes)} classes on {len(self.features)} features"
+        ranking = importance(self.importance.to_dict(), GAIN)
+        details = tag("details", tag("summary", "Feature importance"), ranking)
+        return str(tag("div", tag("h4", heading), held_out(self.metrics), details))
+
+    @property
+    def importance(self) -> pd.Series:
+        """Each feature's share of the pooled model's gain, the largest first."""
+        shares = gain_shares(self.features, [self._members[POOLED].trees])
+        return pd.Series(shares, name="importance").sort_values(ascending=False, kind="stable")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a folder, as JSON and in XGBoost's own format."""
@@ -84,9 +102,6 @@ class Model:
             if member.trees.source != member_file(folder, name):
                 member_file(folder, name).write_bytes(member.trees.content())
         manifest = {
-            "format_version": FORMAT_VERSION,
-            "kind": "classifier",
-            "software": f"cropcubes {__version__}",
             "classes": self.classes,
             "features": self.features,
             "origin": self._origin,
@@ -95,7 +110,7 @@ class Model:
             "members": {name: member.to_json() for name, member in self._members.items()},
             "metrics": self.metrics,
         }
-        (folder / MANIFEST).write_json(manifest, indent=1)
+        write_manifest(folder, "classifier", manifest)
 
     def check(self, features: Mapping[str, str]) -> None:
         """Refuse features, given as names with definitions, that are not the ones trained on."""
@@ -149,6 +164,23 @@ def member_file(folder: Location, name: str) -> Location:
     return folder / f"{name}.xgboost.json"
 
 
+def model_folder(path: Location) -> Location:
+    """The folder of a model of any kind, from that, its manifest or its run's output."""
+    folder = path.parent if path.name == MANIFEST else path
+    return folder / "models" if (folder / "models" / MANIFEST).exists() else folder
+
+
+def read_manifest(folder: Location) -> dict[str, Any]:
+    manifest = (folder / MANIFEST).read_json()
+    check_format(manifest["format_version"], FORMAT_VERSION, f"The model {folder}")
+    return manifest
+
+
+def write_manifest(folder: Location, kind: str, entries: Mapping[str, Any]) -> None:
+    about = {"format_version": FORMAT_VERSION, "kind": kind, "software": f"cropcubes {__version__}"}
+    (folder / MANIFEST).write_json({**about, **entries}, indent=1)
+
+
 def load_model(path: str | os.PathLike[str]) -> Model:
     """Open a model saved by `Model.save`, or the `models` folder of a run's output.
 
@@ -164,11 +196,9 @@ def load_model(path: str | os.PathLike[str]) -> Model:
 
 def open_model(path: Location) -> Model:
     """As `load_model`, but each member's file is read only where a pixel needs it."""
-    folder = path.parent if path.name == MANIFEST else existing(path, "model")
-    folder = folder / "models" if (folder / "models" / MANIFEST).exists() else folder
+    folder = model_folder(existing(path, "model"))
     try:
-        manifest = (folder / MANIFEST).read_json()
-        check_format(manifest["format_version"], FORMAT_VERSION, f"The model {folder}")
+        manifest = read_manifest(folder)
         entries = manifest["members"].items()
         return Model(
             manifest["features"],

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cubes.cells import Cells
-from cubes.errors import InputError, check_format
+from cubes.errors import InputError
 from cubes.features.regular import Series
 from cubes.features.smoothing import hold_ends, hold_start
 from cubes.features.spec import FeatureSpec
@@ -20,11 +20,9 @@ from cubes.labels.legend import NODATA
 from cubes.models.boosting import Trees
 from cubes.models.kmeans import nearest, snap
 from cubes.models.mapcurves import Translation
-from cubes.models.model import MANIFEST, member_file
+from cubes.models.model import MANIFEST, member_file, model_folder, read_manifest, write_manifest
 from cubes.settings import Settings
-from cubes.version import __version__
 
-FORMAT_VERSION = 1
 KIND = "phenoregions"
 NO_PHENOREGION = 65535
 
@@ -143,9 +141,6 @@ class SeasonModel:
         for length, trees in enumerate(self.trees, 1):
             trees_file(folder, length).write_bytes(trees.content())
         manifest = {
-            "format_version": FORMAT_VERSION,
-            "kind": KIND,
-            "software": f"cropcubes {__version__}",
             "classes": self.classes,
             "profile": self.profile.model_dump(mode="json", exclude_none=True),
             "cells": self.cells and self.cells.to_json(),
@@ -154,14 +149,13 @@ class SeasonModel:
             "origin": self.origin,
             "metrics": self.metrics,
         }
-        (folder / MANIFEST).write_json(manifest, indent=1)
+        write_manifest(folder, KIND, manifest)
 
     @staticmethod
     def open(path: Location) -> "SeasonModel":
         """The model in a folder, or in a run's output. A process keeps the last two."""
-        folder = path.parent if path.name == MANIFEST else path
+        folder = model_folder(path)
         try:
-            folder = folder / "models" if (folder / "models" / MANIFEST).exists() else folder
             return _opened(folder, hashlib.sha256((folder / MANIFEST).read_bytes()).hexdigest())
         except InputError:
             raise
@@ -184,10 +178,9 @@ def trees_file(folder: Location, length: int) -> Location:
 
 @lru_cache(maxsize=2)
 def _opened(folder: Location, digest: str) -> SeasonModel:
-    manifest = (folder / MANIFEST).read_json()
+    manifest = read_manifest(folder)
     if manifest["kind"] != KIND:
         raise KeyError(KIND)
-    check_format(manifest["format_version"], FORMAT_VERSION, f"The model {folder}")
 
     def table(name: str) -> pd.DataFrame:
         file = folder / f"{name}.parquet"

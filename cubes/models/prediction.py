@@ -9,6 +9,7 @@ import xarray as xr
 
 from cubes.cube.grid import grid_of
 from cubes.features.series import definitions
+from cubes.finishing.neighbourhoods import PROBABILITY, likeliest
 from cubes.geometry import LONLAT, crs_of, move_bounds, move_points
 from cubes.labels.legend import NODATA, Legend
 from cubes.models.model import Model
@@ -21,7 +22,7 @@ CONFIDENCE = {"long_name": "the model's probability of the mapped class", "units
 _BLOCK = 65536
 
 
-def predict(model: Model, features: xr.DataArray) -> xr.Dataset:
+def predict(model: Model, features: xr.DataArray, *, probabilities: bool = False) -> xr.Dataset:
     """Classify every pixel, lazily if the features are lazy.
 
     Parameters
@@ -30,6 +31,8 @@ def predict(model: Model, features: xr.DataArray) -> xr.Dataset:
         From `train` or `load_model`.
     features
         Made as those that the model was trained on, of any year or place. Others are refused.
+    probabilities
+        Add the layer `probability` by `class`, which `smooth` and `uncertainty` need.
 
     Returns
     -------
@@ -42,45 +45,58 @@ def predict(model: Model, features: xr.DataArray) -> xr.Dataset:
     _warn_of_other_months(model, features)
     ordered = features.sel(feature=list(model.features)).drop_vars("definition", errors="ignore")
     ordered = ordered.transpose("feature", "y", "x")
-    crop, confidence = xr.apply_ufunc(
-        partial(_classify_block, model, crs_of(grid_of(features))),
+    count = 3 if probabilities else 2
+    arrays = xr.apply_ufunc(
+        partial(_classify_block, model, crs_of(grid_of(features)), probabilities),
         ordered.chunk({"feature": -1}) if ordered.chunks else ordered,
         *(ordered[axis].variable.to_base_variable() for axis in ("y", "x")),
         input_core_dims=[["feature"], [], []],
-        output_core_dims=[[], []],
+        output_core_dims=[[], [], ["class"]][:count],
         dask="parallelized",
-        output_dtypes=["uint8", "float32"],
+        output_dtypes=["uint8", "float32", "float32"][:count],
+        dask_gufunc_kwargs={"output_sizes": {"class": len(model.classes)} if probabilities else {}},
         keep_attrs="drop",
     )
-    located = {"grid_mapping": "spatial_ref"}
     classes = {"long_name": "crop type", "nodata": NODATA, **Legend(model.classes).attrs}
-    layers = {"crop": (crop, classes), "confidence": (confidence, CONFIDENCE)}
+    described = {"crop": classes, "confidence": CONFIDENCE, "probability": PROBABILITY}
+    coords = {name: c.variable for name, c in features.coords.items() if "feature" not in c.dims}
     result = xr.Dataset(
-        {n: (("y", "x"), v.data, a | located) for n, (v, a) in layers.items()},
-        {name: c.variable for name, c in features.coords.items() if "feature" not in c.dims},
-        {key: features.attrs[key] for key in ["time_range"] if key in features.attrs},
+        coords=coords | ({"class": np.array(model.classes, object)} if probabilities else {}),
+        attrs={key: features.attrs[key] for key in ["time_range"] if key in features.attrs},
     )
+    for (name, attrs), array in zip(described.items(), arrays, strict=False):
+        array = array.transpose(..., "y", "x")
+        result[name] = (array.dims, array.data, attrs | {"grid_mapping": "spatial_ref"})
     result.encoding["model"] = model  # So that `write` can save it beside the map.
+    return result
+
+
+def score(model: Model, values: np.ndarray, crs: str, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Probabilities (class, y, x) for the model's features (feature, y, x) at these centres."""
+    result = np.full((len(model.classes), *values.shape[1:]), np.nan, "float32")
+    step = max(1, _BLOCK // max(1, len(x)))
+    for rows in (slice(top, top + step) for top in range(0, len(y), step)):
+        block = values[:, rows].reshape(len(values), -1)
+        unseen = np.isnan(block[0])
+        unseen[unseen] = np.isnan(block[:, unseen]).all(axis=0)
+        if unseen.all():
+            continue
+        bounds = move_bounds((x.min(), y[rows].min(), x.max(), y[rows].max()), crs, LONLAT)
+        found = model.probabilities(block, bounds, partial(_places, x, y[rows], crs))
+        found[:, unseen] = np.nan
+        result[:, rows] = found.reshape(len(found), -1, len(x))
     return result
 
 
 def classify(
     model: Model, values: np.ndarray, crs: str, y: np.ndarray, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Codes and confidence (y, x) for the model's features (feature, y, x) at these centres."""
-    crop = np.full(values.shape[1:], NODATA, "uint8")
-    confidence = np.full(values.shape[1:], np.nan, "float32")
+    """The most probable class and its probability, without holding those of all classes."""
+    crop, confidence = np.empty(values.shape[1:], "uint8"), np.empty(values.shape[1:], "float32")
     step = max(1, _BLOCK // max(1, len(x)))
     for rows in (slice(top, top + step) for top in range(0, len(y), step)):
-        block = values[:, rows].reshape(len(values), -1)
-        seen = ~np.isnan(block).all(axis=0)
-        if not seen.any():
-            continue
-        bounds = move_bounds((x.min(), y[rows].min(), x.max(), y[rows].max()), crs, LONLAT)
-        places = partial(_places, x, y[rows], crs)
-        probabilities = model.probabilities(block, bounds, places)
-        crop[rows] = np.where(seen, probabilities.argmax(axis=0), NODATA).reshape(-1, len(x))
-        confidence[rows] = np.where(seen, probabilities.max(axis=0), np.nan).reshape(-1, len(x))
+        found = score(model, values[:, rows], crs, y[rows], x)
+        crop[rows], confidence[rows] = likeliest(found), found.max(axis=0)
     return crop, confidence
 
 
@@ -89,8 +105,12 @@ def _places(x: np.ndarray, y: np.ndarray, crs: str) -> tuple[np.ndarray, np.ndar
     return lon.ravel(), lat.ravel()
 
 
-def _classify_block(model: Model, crs: str, values: np.ndarray, y: Any, x: Any) -> Any:
-    return classify(model, np.moveaxis(values, -1, 0), crs, np.ravel(y), np.ravel(x))
+def _classify_block(model: Model, crs: str, every: bool, values: np.ndarray, y: Any, x: Any) -> Any:
+    arguments = (model, np.moveaxis(values, -1, 0), crs, np.ravel(y), np.ravel(x))
+    if not every:
+        return classify(*arguments)
+    found = score(*arguments)
+    return likeliest(found), found.max(axis=0), np.moveaxis(found, 0, -1)
 
 
 def _warn_of_other_months(model: Model, features: xr.DataArray) -> None:

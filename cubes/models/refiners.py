@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 
 from cubes.assess.grids import Window
-from cubes.errors import InputError, check_format
+from cubes.errors import InputError
 from cubes.features.gaps import fill_linear
 from cubes.features.scaling import Scaling
 from cubes.files.storage import Location
 from cubes.models.boosting import Trees
-from cubes.models.model import MANIFEST, member_file
+from cubes.models.model import member_file, model_folder, read_manifest, write_manifest
 from cubes.models.patches import patch_window
 
-FORMAT_VERSION = 1
 WEIGHTS, TREES = "statt.safetensors", "boosted"
 
 _PIXELS_AT_ONCE = 2**14
@@ -100,8 +99,6 @@ class Refiner:
             (folder / WEIGHTS).write_bytes(self.network.content())
         network = self.network and {"widths": self.network.widths, "sha256": self.network.sha256}
         manifest = {
-            "format_version": FORMAT_VERSION,
-            "kind": self.kind,
             "classes": self.classes,
             "features": self.features,
             "scaling": asdict(self.scaling),
@@ -110,7 +107,7 @@ class Refiner:
             "training": self.training,
             "origin": self._origin,
         }
-        (folder / MANIFEST).write_json(manifest, indent=1)
+        write_manifest(folder, self.kind, manifest)
 
     def light(self) -> "Refiner":
         """The same without what predicting does not need, to send to workers."""
@@ -119,11 +116,9 @@ class Refiner:
 
 def open_refiner(path: Location) -> Refiner:
     """The model in a `models` folder, or in the output that has one. Nothing is unpickled."""
-    folder = path.parent if path.name == MANIFEST else path
-    folder = folder / "models" if (folder / "models" / MANIFEST).exists() else folder
+    folder = model_folder(path)
     try:
-        manifest = (folder / MANIFEST).read_json()
-        check_format(manifest["format_version"], FORMAT_VERSION, f"The model {folder}")
+        manifest = read_manifest(folder)
         trees, network = manifest["trees"], manifest["network"]
         return Refiner(
             tuple(manifest["classes"]),

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,10 @@ from cubes.models.boosting import Boosting, Trees, class_objective, fit_booster
 from cubes.models.census import Census, count_samples, require_classes
 from cubes.models.model import Member, Model
 from cubes.models.tuning import Choice, choose
-from cubes.models.validation import held_out_metrics
+from cubes.models.validation import held_out_metrics, held_out_suspects
+
+if TYPE_CHECKING:
+    import geopandas as gpd
 
 PLACE_COLUMNS = ["lat", "lon", "year", "label", "group"]
 """Samples are sorted by these, so that the order in which tiles finish changes nothing."""
@@ -119,8 +122,37 @@ def train(
     members = {name: fit.member for name, fit in fits.items()}
     origin = {key: samples.attrs.get(key) for key in ("time_range", "season_start")}
     model = Model(features, legend.names, grid, members, census.local, _origin=origin)
-    results = ((name, fit.held_out, fit.split) for name, fit in fits.items())
-    return replace(model, metrics=held_out_metrics(model, census, results))
+    results = [(name, fit.held_out, fit.split) for name, fit in fits.items()]
+    metrics = held_out_metrics(model, census, results)
+    return replace(model, metrics=metrics, _suspects=held_out_suspects(model, results))
+
+
+def suspect_labels(model: Model) -> "gpd.GeoDataFrame":
+    """The training labels that the model contradicted while they were held out.
+
+    They are worth a second look, not deletion: a rare variety is contradicted as a mistake is.
+
+    Parameters
+    ----------
+    model
+        From `train`. A saved model does not keep its labels.
+
+    Returns
+    -------
+    geopandas.GeoDataFrame
+        Up to 1,000 points, one for each polygon or point of which over half the `samples` were
+        `predicted` as one other class. `share` is that part of them, and `score`, by which they
+        are sorted, is the share times that class's mean probability.
+    """
+    import geopandas as gpd
+
+    if (table := getattr(model, "_suspects", None)) is None:
+        raise InputError(
+            "Only a model that comes from `train` knows its labels. In a recipe, set "
+            "`suspect_labels: true`."
+        )
+    points = gpd.points_from_xy(table["longitude"], table["latitude"], crs=LONLAT)
+    return gpd.GeoDataFrame(table.drop(columns="year"), geometry=points)
 
 
 def inside_bounds(samples: pd.DataFrame, bounds: Bounds) -> pd.DataFrame:

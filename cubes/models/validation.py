@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cubes.assess.accuracy import accuracy_report, confusion_matrix
+from cubes.assess.suspects import find_suspects, worst
 from cubes.errors import listing
 from cubes.labels.class_maps import NO_GROUP
 from cubes.labels.legend import Legend
@@ -18,24 +19,23 @@ log = logging.getLogger(__name__)
 
 _FIELD_METRES = 800
 
+Results = Iterable[tuple[str, pd.DataFrame, dict[str, Any]]]
+"""Each member's name, out-of-fold predictions and split."""
+
 METHOD = (
     "Held-out, not design-based: spatial blocks of the training samples were left out in turn, "
     "whole polygons together. Overall, each sample is scored by the model that maps its place."
 )
 
 
-def held_out_metrics(
-    model: Model, census: Census, results: Iterable[tuple[str, pd.DataFrame, dict[str, Any]]]
-) -> dict[str, Any]:
-    """Metrics from each member's name, out-of-fold predictions and split, taken one at a time."""
+def held_out_metrics(model: Model, census: Census, results: Results) -> dict[str, Any]:
+    """Metrics from the members' results, taken one at a time."""
     legend = Legend(model.classes)
     overall = _matrix(pd.DataFrame({"label": [], "predicted": []}), legend)
     members, pooled_in = {}, {}
     for name, held_out, split in results:
         lon, lat = held_out["lon"].to_numpy(), held_out["lat"].to_numpy()
-        mapped = model._territories(EVERYWHERE, lambda: (lon, lat)).get(name)  # noqa: B023
-        if mapped is not None:
-            overall += _matrix(held_out[mapped], legend)
+        overall += _matrix(_mapped_by(name, model, held_out), legend)
         members[name] = split | accuracy_report(_matrix(held_out, legend), legend.names)
         if name == POOLED:
             _warn_of_small_blocks(held_out, split["block_metres"])
@@ -52,6 +52,19 @@ def held_out_metrics(
     _warn(members[POOLED], cells)
     report = accuracy_report(overall, legend.names)
     return {"method": METHOD, **report, "cells": cells, "pooled": members[POOLED]}
+
+
+def held_out_suspects(model: Model, results: Results) -> pd.DataFrame:
+    """The most suspect labels, each judged by the member that maps its place."""
+    return worst(
+        find_suspects(_mapped_by(name, model, held_out), split["classes_in_one_fold"])
+        for name, held_out, split in results
+    )
+
+
+def _mapped_by(name: str, model: Model, samples: pd.DataFrame) -> pd.DataFrame:
+    places = samples["lon"].to_numpy(), samples["lat"].to_numpy()
+    return samples[model._territories(EVERYWHERE, lambda: places).get(name, slice(0))]
 
 
 def _matrix(held_out: pd.DataFrame, legend: Legend) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from pydantic import BaseModel
@@ -11,7 +11,9 @@ from cubes.files.secrets import redact
 from cubes.files.storage import locate
 from cubes.stages.inputs import InputFile
 
-NO_PART = {"output", "cluster", "as_of"} | {
+ADDITIONS = ("fields", "suggest_labels", "suspect_labels")
+"""Keys that ask for a table which can be added to a finished run."""
+NO_PART = {"output", "cluster", "as_of", *ADDITIONS} | {
     f"imagery.{key}" for key in ("loader", "retries", "requester_pays", "max_unreadable")
 }
 """Keys that say where and how the work is done, rather than what its result is."""
@@ -32,18 +34,20 @@ def differences(first: Mapping[str, str], second: Mapping[str, str]) -> list[str
 
 def input_files(recipe: BaseModel) -> list[str]:
     """The paths of the files that a recipe reads."""
-    values = (v if isinstance(v, list) else [v] for _, v in _settings(recipe, ""))
+    values = (v if isinstance(v, list) else [v] for _, v in _settings(recipe, "", ()))
     return [value for some in values for value in some if isinstance(value, InputFile)]
 
 
-def _settings(group: BaseModel, prefix: str) -> Iterator[tuple[str, Any]]:
+def _settings(
+    group: BaseModel, prefix: str, skipped: Collection[str] = NO_PART
+) -> Iterator[tuple[str, Any]]:
     for name, field in type(group).model_fields.items():
         key, value = prefix + name, getattr(group, name)
-        if key in NO_PART or value == field.default:
+        if key in skipped or value == field.default:
             continue
         if isinstance(value, BaseModel):
             yield key, True
-            yield from _settings(value, f"{key}.")
+            yield from _settings(value, f"{key}.", skipped)
         else:
             yield key, value
 

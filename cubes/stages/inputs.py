@@ -24,6 +24,7 @@ from cubes.cube.reading import Reader
 from cubes.files.coordinates import VectorFormat
 from cubes.files.storage import existing, locate
 from cubes.files.tables import TableFormat
+from cubes.finishing.suggestions import Suggesting
 from cubes.labels.codes import SHIPPED_LEGENDS
 from cubes.labels.picking import Sampling
 from cubes.labels.reading import is_raster
@@ -56,7 +57,7 @@ def _catalog(name: Any, info: ValidationInfo) -> str:
 
 def _area(area: Any, info: ValidationInfo) -> Any:
     if isinstance(area, Mapping):
-        return AreaFile.parse(area, context=info.context)
+        return VectorFile.parse(area, context=info.context)
     if isinstance(area, str) and re.fullmatch(r"[-+\d.\s]+(,[-+\d.\s]+){3}", area):
         area = area.split(",")
     if not isinstance(area, list | tuple):
@@ -75,7 +76,7 @@ def _time(time: Any) -> str:
 
 def _legend(legend: Any, info: ValidationInfo) -> Any:
     if isinstance(legend, Mapping) and "path" in legend:
-        return LegendFile.parse(legend, context=info.context)
+        return TableFile.parse(legend, context=info.context)
     if legend is None or isinstance(legend, Mapping) or legend in SHIPPED_LEGENDS:
         return legend
     return _input_file(legend, info)
@@ -90,16 +91,20 @@ Catalog = Annotated[str, PlainValidator(_catalog)]
 Time = Annotated[str, PlainValidator(_time)]
 
 
-class AreaFile(VectorFormat):
-    """An area's file, with what it leaves open."""
+class TableFile(TableFormat):
+    """A table's path, with what the file leaves open."""
 
     path: InputPath
+    """The file."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_path(cls, value: Any) -> Any:
+        return value if isinstance(value, Mapping | TableFile) else {"path": value}
 
 
-class LegendFile(TableFormat):
-    """A legend's file, with what it leaves open."""
-
-    path: InputPath
+class VectorFile(TableFile, VectorFormat):
+    """The same for points or polygons."""
 
 
 class ImagerySource(Reader):
@@ -184,6 +189,11 @@ class LabelSource(RasterSource, Sampling, VectorFormat):
         return self.path is None or is_raster(self.path)
 
 
+def require_labels_or_model(labels: Any, path: str | None) -> None:
+    if (labels is None) == (path is None):
+        raise ValueError("Give either `labels` to train on, or a saved `model: {path}`.")
+
+
 class RunSettings(Settings):
     """The keys that every product has."""
 
@@ -199,6 +209,10 @@ class RunSettings(Settings):
     grid: GridSettings = GridSettings()
     tile_size: Annotated[int, Field(ge=4, le=8192)] | None = None
     """A tile's side in pixels. By default 1024, or the largest that fits the workers' memory."""
+    fields: VectorFile | None = None
+    """Polygons whose majority class or mean height goes to `tables/fields.csv` and `.parquet`."""
+    suggest_labels: Annotated[Suggesting | None, BeforeValidator(lambda on: on or None)] = None
+    """List the least certain places in `tables/suggested_labels.csv`: `true`, a count, or keys."""
     formats: Formats = Formats()
     cluster: Cluster = Cluster()
 

@@ -5,7 +5,7 @@ import os
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -17,8 +17,10 @@ from cubes.cube.blocks import forget_blocks
 from cubes.errors import InputError, StoreError, listing
 from cubes.files.secrets import redact
 from cubes.files.storage import Location, locate, watching
+from cubes.finishing.fields import on_grid, read_fields
 from cubes.stages.identity import differences, identity, input_files
 from cubes.stages.inputs import RunSettings
+from cubes.stages.observations import Observed
 from cubes.stages.plan import Plan
 from cubes.stages.planning import Unreadable, settle_offsets
 from cubes.store.layers import Layer
@@ -39,6 +41,7 @@ class Job:
     plan: Plan
     runner: Runner
     unreadable: Unreadable
+    observed: Observed = field(default_factory=Observed)
 
     @property
     def output(self) -> Location:
@@ -58,7 +61,7 @@ class Job:
         halo: int = 0,
         store: MapStore | None = None,
     ) -> dict[str, Any]:
-        """`Runner.map_tiles` over the plan's tiles. Summaries may list `unreadable` scenes."""
+        """`Runner.map_tiles` over the plan's tiles, with their summaries noted."""
         return self.runner.map_tiles(
             stage,
             self.plan.tiling,
@@ -66,8 +69,13 @@ class Job:
             work_for,
             halo=halo,
             store=store,
-            accept=lambda summary: self.unreadable.add((summary or {}).get("unreadable", {})),
+            accept=self.note,
         )
+
+    def note(self, summary: dict[str, Any] | None) -> None:
+        """Keep the `unreadable` scenes and the `observed` pixels that a unit's result lists."""
+        self.unreadable.add((summary or {}).get("unreadable", {}))
+        self.observed.add((summary or {}).get("observed", ()))
 
     def create_store(
         self,
@@ -133,6 +141,8 @@ def open_job(
             _refuse_deleting(input_files(settings), record.output)
             plan = settle_offsets(make_plan(), settings.imagery)
             _refuse_deleting(_sources(settings, plan, record.output), record.output)
+            if settings.fields:  # They are needed last, which is a late time to refuse them.
+                on_grid(read_fields(settings.fields.path, settings.fields), plan.grid)
             _begin(record, settings, plan, own, warnings)  # Only now: a failed plan costs nothing.
         size = plan.tiling.size
         pixels = len(plan.tiles) * min(size, plan.grid.height) * min(size, plan.grid.width)
@@ -215,7 +225,8 @@ def _write_recipe(output: Location, resolved: RunSettings) -> None:
 
 def restate_recipe(output: Location, **keys: Any) -> None:
     """Bring keys that are no part of a run's identity up to date in its `recipe.yaml`."""
-    _store_recipe(output, yaml.safe_load((output / "recipe.yaml").read_bytes()) | keys)
+    recipe = yaml.safe_load((output / "recipe.yaml").read_bytes()) | keys
+    _store_recipe(output, {key: value for key, value in recipe.items() if value is not None})
 
 
 def _store_recipe(output: Location, recipe: dict[str, Any]) -> None:

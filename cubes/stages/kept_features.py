@@ -16,6 +16,7 @@ import numpy as np
 from cubes.compute.tiles import Tile
 from cubes.stages.features import SeasonFeatures
 from cubes.stages.job import Job
+from cubes.stages.observations import Sightings
 
 Strips = Iterator[tuple[slice, np.ndarray]]
 
@@ -44,14 +45,20 @@ class KeptFeatures:
         return set(sorted(keys)[: int(room // each)])
 
     def sample(
-        self, features: SeasonFeatures, tile: Tile, year: int, rows: np.ndarray, cols: np.ndarray
+        self,
+        features: SeasonFeatures,
+        tile: Tile,
+        seen: Sightings,
+        year: int,
+        rows: np.ndarray,
+        cols: np.ndarray,
     ) -> tuple[np.ndarray, dict[str, str]]:
         """As `SeasonFeatures.at` for pixels of the whole grid, keeping the tile if they span it."""
         grid = tile.grid
         if 2 * (np.ptp(rows) + 1) * (np.ptp(cols) + 1) < grid.height * grid.width:
             return features.at(tile.whole, year, rows, cols)
         rows, cols = rows - tile.core[0].start, cols - tile.core[1].start
-        cube = features.read(grid, year)
+        cube = seen.of(features.read(grid, year), tile)
         values = np.empty((len(features.definitions), len(rows)), "float32")
         for part, strip in self._keeping(features.strips(cube, grid, year), tile, year):
             own = (rows >= part.start) & (rows < part.stop)

@@ -186,8 +186,9 @@ def days_per_tile(imagery: Imagery, tiling: Tiling) -> np.ndarray:
 
 
 def store_table(file: Location, table: pd.DataFrame) -> None:
-    """Store a working table as Parquet."""
-    file.write_bytes(table.to_parquet(index=False))
+    """Store a table as Parquet, or as GeoParquet if it has geometries."""
+    table.to_parquet(content := io.BytesIO(), index=False)
+    file.write_bytes(content.getvalue())
 
 
 def read_stored(file: Location) -> pd.DataFrame:

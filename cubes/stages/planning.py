@@ -101,6 +101,18 @@ def make_plan(
     return Plan(imagery, Tiling(grid, size), start, seasons, resolved, notes)
 
 
+def with_room_for(plan: Plan, settings: RunSettings, bytes_per_pixel: int) -> Plan:
+    """The plan with tiles small enough to hold this much beside one season's cube."""
+    need = cache(
+        lambda size: memory_need(
+            plan.imagery, Tiling(plan.grid, size), plan.seasons, bytes_per_pixel
+        )
+    )
+    size = choose_tile_size(settings.tile_size, settings.cluster.memory_limit, need)
+    resized = replace(plan, tiling=Tiling(plan.grid, size))
+    return resized.adding(resolved={"tile_size": size}, notes={"memory": need(size)})
+
+
 def memory_need(imagery: Imagery, tiling: Tiling, seasons: dict[int, Period], layers: int) -> int:
     """The memory that a worker needs for the fullest tile and season, and its `layers` bytes."""
     days = max(days_per_tile(imagery.during(part), tiling).max() for part in seasons.values())

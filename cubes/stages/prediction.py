@@ -1,7 +1,6 @@
 """The stage `predict`: every tile classified and written."""
 
 import logging
-from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,13 +11,22 @@ from cubes.cells import shape_of
 from cubes.compute.runner import TileResult
 from cubes.compute.tiles import Tile
 from cubes.errors import InputError, listing
+from cubes.finishing.neighbourhoods import Finishing
 from cubes.geometry import centres, crs_of
-from cubes.labels.legend import NODATA, Legend
+from cubes.labels.legend import Legend
 from cubes.models.model import POOLED, Model
-from cubes.models.prediction import CONFIDENCE, classify
+from cubes.models.prediction import CONFIDENCE, classify, score
 from cubes.stages.features import SeasonFeatures, feature_rows
+from cubes.stages.finishing import (
+    Finisher,
+    count_classes,
+    finish_tiles,
+    pixels_by_class,
+    probability_store,
+)
 from cubes.stages.job import Job
 from cubes.stages.kept_features import KeptFeatures
+from cubes.stages.observations import Sightings
 from cubes.stages.plan import Plan
 from cubes.store.layers import Layer
 from cubes.store.maps import MapStore
@@ -34,56 +42,61 @@ class ClassifiedMap:
     metrics: dict[str, Any]
 
 
-def classify_tiles(job: Job, features: SeasonFeatures, model: Model) -> ClassifiedMap:
-    """Write `crop` and `confidence` for every season."""
-    years = list(job.plan.seasons)
-    dims = ("year",) if len(years) > 1 else ()
+def classify_tiles(
+    job: Job, features: SeasonFeatures, model: Model, finishing: Finishing
+) -> ClassifiedMap:
+    """Write `crop` and `confidence` for every season, and whatever `finishing` adds."""
+    dims, legend = ("year",) if len(job.plan.seasons) > 1 else (), Legend(model.classes)
+    finisher = Finisher(finishing, "crop", legend, dims)
     layers = [
-        Layer.of_classes("crop", "crop type", Legend(model.classes), dims),
+        Layer.of_classes("crop", "crop type", legend, dims),
         Layer("confidence", "float32", dims, CONFIDENCE),
+        *finisher.further_layers,
     ]
-    store = job.create_store("assess", layers, filled_by=["predict", "export"])
+    filled_by = ["predict" if finishing.is_off else "finish", "export"]
+    store = job.create_store("assess", layers, filled_by=filled_by, axes={"class": legend.names})
+    first = store if finishing.is_off else probability_store(job, [finisher])
     light, kept = replace(model, metrics={}), KeptFeatures.of(job)
-    results = job.map_tiles(
-        "predict",
-        lambda tile: partial(_classify, tile, features.touching(tile.grid), light, kept),
-        store=store,
-    )
+
+    def work_for(tile: Tile) -> Any:
+        return partial(_classify, tile, features.touching(tile.grid), light, kept, first is store)
+
+    results = job.map_tiles("predict", work_for, store=first)
     if kept:
         kept.clear()
-    pixels: dict[str, Counter[str]] = {str(year): Counter() for year in years}
-    for result in results.values():
-        for year, counts in result["pixels"].items():
-            pixels[year].update(counts)
-    if not any(+counts for counts in pixels.values()):
+    if finishing.is_off:
+        pixels = pixels_by_class(job, legend, (result["pixels"] for result in results.values()))
+    else:
+        pixels = finish_tiles(job, first, store, [finisher])["crop"]
+    if not any(any(counts.values()) for counts in pixels.values()):
         raise InputError("No pixel of the area was ever seen clear; widen `time` or `max_cloud`.")
     return ClassifiedMap(store, {"pixels": pixels, "cells": _models_by_cell(job.plan, model)})
 
 
 def _classify(
-    tile: Tile, features: SeasonFeatures, model: Model, kept: KeptFeatures | None
+    tile: Tile, features: SeasonFeatures, model: Model, kept: KeptFeatures | None, is_final: bool
 ) -> TileResult:
+    """The map's layers if this `is_final`, and otherwise the probabilities."""
     grid, shape = tile.grid, (len(features.seasons), *tile.grid.shape)
     crop, confidence = np.empty(shape, "uint8"), np.empty(shape, "float32")
-    used = feature_rows(features, model.features)
-    x, y = (axis.ravel() for axis in centres(grid))
-    pixels: dict[int, dict[str, int]] = {}
-    unreadable: dict[str, str] = {}
+    classes = 0 if is_final else len(model.classes)
+    probability = np.empty((shape[0], classes, *shape[1:]), "float32")
+    used, (x, y) = feature_rows(features, model.features), (a.ravel() for a in centres(grid))
+    seen = Sightings()
     for n, year in enumerate(features.seasons):
         strips = kept and kept.strips(tile, year, len(features.definitions))
-        if not strips:
-            cube = features.read(grid, year)
-            strips = features.strips(cube, grid, year)
-            unreadable |= cube.attrs["unreadable"]
-            del cube  # It goes with its strips, before the next season's is read.
+        # Unnamed, the cube goes with its strips, before the next season's is read.
+        strips = strips or features.strips(seen.of(features.read(grid, year), tile), grid, year)
         for rows, strip in strips:
-            crop[n, rows], confidence[n, rows] = classify(
-                model, strip[used], crs_of(grid), y[rows], x
-            )
-        counts = np.bincount(crop[n].ravel(), minlength=NODATA).tolist()
-        pixels[year] = dict(zip(model.classes, counts, strict=False))
-    layers = {"crop": crop, "confidence": confidence}
-    return TileResult(layers, {"pixels": pixels, "unreadable": unreadable})
+            arguments = (model, strip[used], crs_of(grid), y[rows], x)
+            if is_final:
+                crop[n, rows], confidence[n, rows] = classify(*arguments)
+            else:
+                probability[n, :, rows] = score(*arguments)
+    if not is_final:
+        return TileResult({"probability": probability}, seen.summary)
+    counts = [count_classes(codes, len(model.classes)) for codes in crop]
+    return TileResult({"crop": crop, "confidence": confidence}, seen.summary | {"pixels": counts})
 
 
 def _models_by_cell(plan: Plan, model: Model) -> dict[str, str]:

@@ -1,27 +1,45 @@
-"""The stages `export` and `publish`: COGs, metrics and, last of all, the STAC item."""
+"""The stages `export` and `publish`: COGs, tables, the report and, last of all, the STAC item."""
 
 import logging
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 from cubes.errors import listing
-from cubes.stages.job import Job
+from cubes.pages.report import Story
+from cubes.stages.identity import ADDITIONS
+from cubes.stages.job import Job, restate_recipe
+from cubes.stages.reporting import read_views, write_report
+from cubes.stages.tables import write_tables
 from cubes.store.cogs import list_cogs, write_cog
 from cubes.store.maps import MapStore
 from cubes.store.output import write_metrics
 from cubes.store.ownership import listed_files, sweep
 from cubes.store.stac import write_item
+from cubes.store.views import Viewpoint, viewpoints
 
 log = logging.getLogger(__name__)
 
 
-def publish(job: Job, store: MapStore, product: str, metrics: Mapping[str, Any]) -> None:
-    """Finish an output whose store is filled. `metrics` join those of the imagery."""
+def publish(
+    job: Job,
+    store: MapStore,
+    product: str,
+    metrics: Mapping[str, Any],
+    story: Callable[[], Story],
+    also_shown: Sequence[Viewpoint] = (),
+) -> None:
+    """Finish an output whose store is filled.
+
+    `metrics` join those of the imagery. The report tells the `story`, and its pictures are those
+    `also_shown` and then the store's own.
+    """
     record, output, folder = job.runner.record, job.output, job.output / "cog"
     cogs = {cog.name: cog for cog in list_cogs(store, job.settings.formats.cog_size)}
     job.runner.map("export", cogs, lambda name: partial(write_cog, store, cogs[name], folder))
+    write_tables(job, store)
+    views = read_views(job, store, [*also_shown, *viewpoints(store)])
 
     job.runner.enter("publish")
     if record.is_published() and store.is_finished() and not record.missing(listed_files(output)):
@@ -34,6 +52,10 @@ def publish(job: Job, store: MapStore, product: str, metrics: Mapping[str, Any])
     store.finish({"product": product})
     about = {"imagery": _imagery_metrics(job), "warnings": record.warnings()}
     write_metrics(output, {"product": product, **metrics, **about})
+    added = job.settings.model_dump(mode="json", include=set(ADDITIONS), exclude_none=True)
+    if asked := {key: value for key, value in added.items() if value}:
+        restate_recipe(output, **asked)
+    write_report(job, store, product, story(), views)
     write_item(output, store, list(cogs.values()), job.plan.period, {"cropcubes:product": product})
 
 

@@ -4,7 +4,6 @@ A product adds the key `regions: RegionSource | None`, calls `plan_regions` in i
 the result of `region_areas` to its metrics before it publishes. That is part of the stage `export`.
 """
 
-import hashlib
 import logging
 from collections import defaultdict
 from collections.abc import Mapping
@@ -14,7 +13,6 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 import shapely
-from pydantic import model_validator
 
 from cubes.areas import inside
 from cubes.assess.pixel_areas import PixelAreas, shape_km2
@@ -22,15 +20,14 @@ from cubes.assess.statistics import REGION_COLUMNS, agreement, name_key, reporte
 from cubes.compute.runner import TileResult
 from cubes.compute.tiles import Tile
 from cubes.errors import InputError, listing
-from cubes.files.coordinates import VectorFormat
-from cubes.files.tables import TableFormat, read_table
+from cubes.files.tables import read_table
 from cubes.files.vectors import read_vectors, repair
 from cubes.files.writing import write_csv
 from cubes.geometry import LONLAT, bounds_of, crs_name, crs_of, move_shape
 from cubes.labels.legend import NODATA
 from cubes.labels.reading import class_names
 from cubes.seasons import season_of
-from cubes.stages.inputs import InputPath
+from cubes.stages.inputs import TableFile, VectorFile
 from cubes.stages.job import Job
 from cubes.stages.plan import Plan
 from cubes.store.maps import MapStore
@@ -38,21 +35,6 @@ from cubes.store.maps import MapStore
 log = logging.getLogger(__name__)
 
 _WHOLE = 0.95  # The share of a region that the map must cover for it to be compared.
-
-
-class TableFile(TableFormat):
-    """A table's path, with what the file leaves open."""
-
-    path: InputPath
-
-    @model_validator(mode="before")
-    @classmethod
-    def _bare_path(cls, value: Any) -> Any:
-        return value if isinstance(value, Mapping | TableFile) else {"path": value}
-
-
-class VectorFile(TableFile, VectorFormat):
-    """The same for points or polygons."""
 
 
 class Statistics(TableFile):
@@ -103,9 +85,7 @@ def region_areas(job: Job, store: MapStore, layer: str = "crop") -> dict[str, An
     plan = job.plan
     if "regions" not in plan.tables or job.runner.part.shares:  # Left to the one who publishes.
         return {}
-    # A stack that has grown since is counted again.
-    steps = repr([[str(step) for step in store.axes[dim]] for dim in store.layer(layer).dims])
-    stage = f"export.regions-{hashlib.sha256(steps.encode()).hexdigest()[:6]}"
+    stage = job.runner.renewed("export.regions", store.steps())
     shapes = shapely.from_wkb(plan.tables["regions"]["shape"].to_numpy())
     tree = shapely.STRtree(shapes)
 

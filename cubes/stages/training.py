@@ -11,13 +11,14 @@ import pandas as pd
 from cubes.compute.crew import Crew
 from cubes.compute.runner import Work
 from cubes.files.storage import Location, locate
+from cubes.files.writing import write_csv
 from cubes.geometry import Bounds
 from cubes.models.boosting import Boosting
 from cubes.models.census import require_classes
 from cubes.models.distributed import Partitioned
 from cubes.models.model import Member, Model, member_file, open_model
 from cubes.models.training import Fit, fit_classifier, fit_member, inside_bounds
-from cubes.models.validation import held_out_metrics
+from cubes.models.validation import Results, held_out_metrics, held_out_suspects
 from cubes.stages.features import SeasonFeatures
 from cubes.stages.inputs import InputPath
 from cubes.stages.job import Job
@@ -38,8 +39,13 @@ class ModelSettings(Boosting):
         return open_model(locate(self.path)) if self.path else None
 
 
-def train_cells(job: Job, features: SeasonFeatures, samples: Samples, boosting: Boosting) -> Model:
-    """Train each cell's model and the pooled one, and save them with their held-out accuracy."""
+def train_cells(
+    job: Job, features: SeasonFeatures, samples: Samples, boosting: Boosting, *, suspects: bool
+) -> Model:
+    """Train each cell's model and the pooled one, and save them with their held-out accuracy.
+
+    With `suspects`, the labels that they contradict are listed.
+    """
     census, described = samples.census, features.definitions
     legend, folder = require_classes(census.classes), job.output / "models"
 
@@ -60,15 +66,22 @@ def train_cells(job: Job, features: SeasonFeatures, samples: Samples, boosting: 
     sizes = {name: Size(n.total(), len(described), len(n)) for name, n in counts.items()}
     results = map_models(job, sizes, work_for, boosting.distributed)
 
+    def scored() -> Results:
+        return ((name, read_stored(held_out(name)), r["split"]) for name, r in results.items())
+
     def assess() -> None:
         members = {n: Member.from_json(r, member_file(folder, n)) for n, r in results.items()}
         model = Model(described, legend.names, census.cells, members, census.local)
-        scored = ((n, read_stored(held_out(n)), r["split"]) for n, r in results.items())
-        metrics = held_out_metrics(model, census, scored)
+        metrics = held_out_metrics(model, census, scored())
         replace(model, metrics=metrics, _origin=features.origin).save(folder.url)
 
     job.runner.once("assess", assess)
-    return open_model(folder)
+    model, file = open_model(folder), job.output / "tables" / "suspect_labels.csv"
+    if suspects:
+        job.runner.once(
+            "assess.suspects", lambda: write_csv(held_out_suspects(model, scored()), file)
+        )
+    return model
 
 
 def adopt_model(job: Job, settings: ModelSettings) -> Model:

@@ -19,6 +19,7 @@ from cubes.files.storage import Location
 from cubes.geometry import crs_of
 from cubes.store.layers import Layer
 from cubes.store.maps import MapStore, Window
+from cubes.store.styles import qgis_style
 
 _BLOCK = 512
 _CACHE_MB = 128
@@ -87,6 +88,8 @@ def write_cog(store: MapStore, cog: Cog, folder: Location) -> None:
                 "space there, or point TMPDIR elsewhere, and run again; finished work is kept."
             ) from None
         (folder / f"{cog.name}.tif").upload(optimised)
+    if layer.legend:
+        (folder / f"{cog.name}.qml").write_bytes(qgis_style(layer.legend))
 
 
 def _write_plain(store: MapStore, cog: Cog, layer: Layer, path: Path) -> None:

@@ -40,6 +40,11 @@ class Layer:
         return int(np.iinfo(dtype).max if dtype.kind == "u" else np.iinfo(dtype).min)
 
     @property
+    def encoding(self) -> tuple[float, float, float]:
+        """The scale, offset and fill with which to unpack it."""
+        return self.attrs.get("scale_factor", 1), self.attrs.get("add_offset", 0), self.nodata
+
+    @property
     def is_categorical(self) -> bool:
         """Whether a mean of its values would be meaningless."""
         return np.dtype(self.dtype).kind in "iu" and "scale_factor" not in self.attrs

@@ -124,10 +124,18 @@ class MapStore:
         """A layer's stored numbers in a window; nodata where that reaches beyond the grid."""
         sides = list(zip(window, self.grid.shape, strict=True))
         inner = [slice(max(0, part.start), min(size, part.stop)) for part, size in sides]
-        values = self.location.attempt("read", lambda: self._array(name)[(*index, ..., *inner)])
+        values = self.select(name, (*index, ..., *inner))
         beyond = [(max(0, -part.start), max(0, part.stop - size)) for part, size in sides]
         padding = [(0, 0)] * (values.ndim - 2) + beyond
         return np.pad(values, padding, constant_values=self.layer(name).nodata)
+
+    def select(self, name: str, selection: tuple[Any, ...]) -> np.ndarray:
+        """A layer's stored numbers at integers and slices, as in NumPy."""
+        return self.location.attempt("read", lambda: self._array(name)[selection])
+
+    def steps(self) -> list[list[str]]:
+        """The first layer's years or dates. They change only when a store has grown."""
+        return [list(map(str, self.axes[dim])) for dim in self.layers[0].dims]
 
     def grow(self, dim: str, attrs: Mapping[str, Any]) -> None:
         """Lengthen the stored stacks to this description's dates along `dim`. No chunk changes."""
@@ -158,9 +166,7 @@ class MapStore:
         return (self.location / (".zmetadata" if self.zarr_format == 2 else "zarr.json")).exists()
 
     def _store(self) -> Any:
-        if self.location.is_local:
-            return zarr.storage.LocalStore(self.location.url)
-        return ObjectStore(self.location)
+        return zarr_store(self.location)
 
     def _array(self, name: str) -> Any:
         array: Any = zarr.open_array(
@@ -198,6 +204,15 @@ class MapStore:
         inner = _INNER_CHUNK if side % _INNER_CHUNK == 0 else side
         sharded = {"shards": encoding["chunks"], "chunks": (*leading, inner, inner)}
         return encoding | sharded | {"fill_value": fill}
+
+
+def zarr_store(location: Location) -> Any:
+    return zarr.storage.LocalStore(location.url) if location.is_local else ObjectStore(location)
+
+
+def is_georeference(key: Any) -> bool:
+    """Whether an attribute is one in which a store repeats its grid for readers other than CF's."""
+    return key in ("_CRS", "zarr_conventions") or str(key).startswith(("proj:", "spatial:"))
 
 
 def _axis(values: Sequence[Any]) -> np.ndarray:

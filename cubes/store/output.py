@@ -12,18 +12,24 @@ import xarray as xr
 from cubes.cube.grid import grid_of
 from cubes.errors import InputError
 from cubes.files.storage import Location, locate
+from cubes.models.importance import GAIN
+from cubes.models.model import Model
+from cubes.pages.accuracy import held_out, importance
+from cubes.pages.pictures import thinning
+from cubes.pages.report import REPORT, Story, provenance, report
 from cubes.seasons import parse_time
 from cubes.store.cogs import list_cogs, write_cog
 from cubes.store.layers import Layer
-from cubes.store.maps import Formats, MapStore
+from cubes.store.maps import Formats, MapStore, is_georeference
 from cubes.store.ownership import claim, clear, keeping_ledger, refuse_foreign, refuse_occupied
 from cubes.store.record import Record
 from cubes.store.stac import write_item
+from cubes.store.views import picture_rows, store_facts, viewpoints
 
 METRICS_VERSION = 1
 
 _CHUNK = 1024
-_RESTATED = ("grid_mapping", "coordinates", "nodata", "_FillValue", "_CRS", "zarr_conventions")
+_RESTATED = ("grid_mapping", "coordinates", "nodata", "_FillValue")
 
 
 def write(
@@ -33,7 +39,7 @@ def write(
     overwrite: bool = False,
     zarr_format: int = 2,
 ) -> None:
-    """Compute a map chunk by chunk, and write it as Zarr, COGs and a STAC item.
+    """Compute a map chunk by chunk, and write it as Zarr, COGs, a report and a STAC item.
 
     Parameters
     ----------
@@ -55,6 +61,8 @@ def write(
     arrays = {
         str(n): v.transpose(..., "y", "x") for n, v in layers.items() if {"y", "x"} <= set(v.dims)
     }
+    if not arrays:
+        raise InputError("There is no layer of (y, x) to write.")
     described = [_layer(name, array) for name, array in arrays.items()]
     axes = {dim: layers[dim].values for layer in described for dim in layer.dims}
     store = MapStore(folder / "map.zarr", grid, described, axes, _CHUNK, formats.zarr)
@@ -72,8 +80,21 @@ def write(
         if model is not None:
             model.save((folder / "models").url)
             write_metrics(folder, {"validation": model.metrics})
+        _write_report(folder, store, model, attrs)
     write_item(folder, store, cogs, period, {})
     record.folder.remove()
+
+
+def _write_report(
+    folder: Location, store: MapStore, model: Model | None, attrs: Mapping[str, Any]
+) -> None:
+    story = Story(accuracy=held_out(None))
+    if model:
+        story = Story((), held_out(model.metrics), importance(model.importance.to_dict(), GAIN))
+    views = [point.view(point.read(*picture_rows(store))) for point in viewpoints(store)]
+    facts = store_facts(store) | {"Time": attrs.get("time_range", "not stated")}
+    page = report("A map", story, views, thinning(store.grid.shape), provenance=provenance(facts))
+    (folder / REPORT).write_bytes(page)
 
 
 def _replace_map(
@@ -107,7 +128,7 @@ def _layer(name: str, array: xr.DataArray) -> Layer:
     attrs = {
         key: value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         for key, value in array.attrs.items()
-        if key not in _RESTATED and not key.startswith(("proj:", "spatial:"))
+        if key not in _RESTATED and not is_georeference(key)
     }
     is_byte = "flag_meanings" in attrs or array.dtype == bool
     layer = Layer(

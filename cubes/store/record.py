@@ -103,6 +103,11 @@ class Record:
     def forget_stage(self, stage: str) -> None:
         (self.folder / "done" / stage).remove()
 
+    def drop_stage(self, stage: str) -> None:
+        """Forget that a stage was ever part of the run."""
+        for entry in (f"stages/{stage}.json", f"failed/{stage}", f"done/{stage}"):
+            (self.folder / entry).remove()
+
     def stages(self) -> list[str]:
         """The stages that have finished units."""
         return (self.folder / "done").names()

@@ -42,6 +42,9 @@ def write_item(
     zarr_type = f"application/vnd.zarr; version={store.zarr_format}"
     assets = {"zarr": {"href": "./map.zarr", "type": zarr_type, "roles": ["data"]}}
     assets |= {cog.name: _cog_asset(store, cog) for cog in cogs}
+    for cog in (cog for cog in cogs if store.layer(cog.layer).legend):
+        style = {"href": f"./cog/{cog.name}.qml", "type": "application/xml", "roles": ["style"]}
+        assets[f"{cog.name}.qml"] = style
     for key, (name, media) in _COMPANIONS.items():
         if (folder / name).exists():
             assets[key] = {"href": f"./{name}", "type": media, "roles": ["metadata"]}

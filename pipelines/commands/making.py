@@ -58,7 +58,7 @@ def demo(product: str, output: Path | None, overwrite: bool) -> None:
 
     folder = output or Path("demo", product)
     click.echo("This demo maps a simulated landscape: its accuracy says nothing of real imagery.")
-    recipe = prepare(product_module(product, "pipelines.demo"), folder, overwrite=overwrite)
+    recipe = prepare(product, folder, overwrite=overwrite)
     click.echo(f"Running the recipe {recipe}")
     _summarise(pipelines.run(recipe, overwrite=overwrite))
 
@@ -68,4 +68,5 @@ def _summarise(result: Any) -> None:
         return
     for line in product_module(result.metrics["product"]).summary(result.metrics):
         click.echo(line)
+    click.echo(f"Report: {result.output}/report.html")
     click.echo(f"Finished: {result.output}")

@@ -1,11 +1,11 @@
 """crop-area: unbiased crop areas from a survey, and a map that matches them (Li et al. 2023)."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from cubes.assess.accuracy import headline
 from cubes.assess.statistics import name_key
 from cubes.cells import Cells
 from cubes.features.composites import Composites
@@ -16,7 +16,7 @@ from cubes.labels.codes import class_name
 from cubes.labels.legend import NODATA
 from cubes.stages.ancillary import Ancillary, plan_raster, surface_of
 from cubes.stages.features import SeasonFeatures, plan_features
-from cubes.stages.inputs import LabelSource, RunSettings
+from cubes.stages.inputs import LabelSource, RunSettings, require_labels_or_model
 from cubes.stages.job import Job
 from cubes.stages.labels import labelled_pixels, plan_labels
 from cubes.stages.plan import Plan
@@ -35,6 +35,8 @@ from pipelines.crop_area.ensembles import (
 )
 from pipelines.crop_area.matching import match_areas
 from pipelines.crop_area.probabilities import score_tiles
+from pipelines.crop_area.report import story
+from pipelines.crop_area.report import summary as summary
 from pipelines.crop_area.surveys import OTHER, frame_beside, plan_survey
 
 STAGES = ("plan", "labels", "sample", "train", "assess", "predict", "match", "export", "publish")
@@ -84,8 +86,7 @@ class Recipe(RunSettings):
 
     @model_validator(mode="after")
     def _labels_or_model(self) -> Self:
-        if (self.labels is None) == (self.model.path is None):
-            raise ValueError("Give either `labels` to train on, or a saved `model: {path}`.")
+        require_labels_or_model(self.labels, self.model.path)
         if self.block_maps and not self.labels:
             raise ValueError(
                 "`block_maps` are made from `labels`. Remove them, or the saved model."
@@ -138,16 +139,4 @@ def run(job: Job, recipe: Recipe) -> None:
     assert model is not None, "the recipe has labels or a saved model"
     scored = score_tiles(job, features, keep_ensembles(job, model))
     metrics = match_areas(job, scored, held_out) | metrics | region_areas(job, scored.stores.map)
-    publish(job, scored.stores.map, recipe.product, metrics)
-
-
-def summary(metrics: dict[str, Any]) -> Iterator[str]:
-    crossed = (metrics["validation"] or {}).get("cross_validated")
-    kind = "Design-based accuracy" + (", cross-validated by block" if crossed else "")
-    yield from headline(kind, metrics["validation"])
-    for crop, area in metrics["areas"].items():
-        low, high = area["ci95"]
-        yield (
-            f"{crop}: estimated {area['estimate']:,.6g} km2 in the frame (95% interval "
-            f"{low:,.6g} to {high:,.6g}), mapped {area['mapped']:,.6g}"
-        )
+    publish(job, scored.stores.map, recipe.product, metrics, partial(story, metrics, model))

@@ -11,11 +11,17 @@ from cubes.assess.estimates import estimate_survey
 from cubes.assess.pixel_areas import PixelAreas
 from cubes.assess.sheets import Survey
 from cubes.assess.statistics import name_key
-from cubes.assess.thresholds import Search, ranks
+from cubes.assess.thresholds import Search, area_curves, ranks
 from cubes.files.writing import write_csv
 from cubes.labels.legend import NODATA
 from cubes.stages.job import Job
-from pipelines.crop_area.probabilities import Scored, apply_cuts, classify_tiles, find_thresholds
+from pipelines.crop_area.probabilities import (
+    Scored,
+    apply_cuts,
+    classify_tiles,
+    find_thresholds,
+    histograms,
+)
 from pipelines.crop_area.surveys import OTHER, SAME_SIZE, knows_strata, survey_of
 
 log = logging.getLogger(__name__)
@@ -60,8 +66,11 @@ def match_areas(job: Job, scored: Scored, held_out: pd.DataFrame | None) -> dict
     if not job.runner.part.shares:
         job.runner.once("match.tables", lambda: _write_tables(job, survey, areas))
     pixels = dict(zip([*crops, OTHER], map(int, mapped["pixels"]), strict=True))
+    thresholds, curves = area_curves(histograms(job, 0))
+    km2 = dict(zip(crops, (curves * unit).tolist(), strict=True))
     return {
         "areas": areas,
+        "area_by_threshold": {"thresholds": thresholds.round(4).tolist(), "km2": km2},
         "validation": validation,
         "estimates": estimates,
         "map": {"pixels": {str(min(job.plan.seasons)): pixels}, "frame_km2": on_map},

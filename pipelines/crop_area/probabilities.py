@@ -21,6 +21,7 @@ from cubes.labels.legend import NODATA, Legend
 from cubes.models.ensembles import Ensembles
 from cubes.stages.features import SeasonFeatures, feature_rows
 from cubes.stages.job import Job
+from cubes.stages.observations import Sightings
 from cubes.store.layers import Layer
 from cubes.store.maps import MapStore
 from pipelines.crop_area.surveys import OTHER, frame_of, survey_of
@@ -86,11 +87,16 @@ def find_thresholds(job: Job, scored: Scored, searches: Sequence[Search]) -> lis
         files = {key: _histogram_file(job, digit, key) for key in job.plan.tiles}
         if digit:
             job.map_tiles(f"match.{digit}", _recounting(scored.stores, searches, files))
-        histograms = _total(np.load(io.BytesIO(f.read_bytes()))["areas"] for f in files.values())
-        pairs = zip(searches, histograms, strict=True)
+        pairs = zip(searches, histograms(job, digit), strict=True)
         searches = [s.narrowed(areas) if s.cut is None else s for s, areas in pairs]
         digit += 1
     return list(searches)
+
+
+def histograms(job: Job, digit: int) -> np.ndarray:
+    """The frame's area by crop and by a digit of its pixels' ranks."""
+    files = (_histogram_file(job, digit, key) for key in job.plan.tiles)
+    return _total(np.load(io.BytesIO(file.read_bytes()))["areas"] for file in files)
 
 
 def classify_tiles(job: Job, scored: Scored, cuts: Sequence[int]) -> dict[str, np.ndarray]:
@@ -185,7 +191,7 @@ def _score(
     work: MapStore,
     file: Location,
 ) -> TileResult:
-    layers, unreadable = _predict(tile, features, model)
+    layers, sightings = _predict(tile, features, model)
     stratum = layers["stratum"] = frame.strata(tile.grid)
     stratum[Frame([clip_to(features.imagery.area, tile.grid)]).strata(tile.grid) == OUTSIDE] = (
         OUTSIDE
@@ -206,25 +212,26 @@ def _score(
         "expected": [by_stratum(areas * probability) for probability in known],
         "units": np.column_stack([places, *found]).tolist(),
         "seen": bool((layers["winner"] != NODATA).any()),
-        "unreadable": unreadable,
+        **sightings.summary,
     }
     return TileResult({name: layers[name] for name in ("probability", "uncertainty")}, summary)
 
 
 def _predict(
     tile: Tile, features: SeasonFeatures, model: Ensembles
-) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+) -> tuple[dict[str, np.ndarray], Sightings]:
     grid, (year,), used = tile.grid, features.seasons, feature_rows(features, model.features)
     probability = np.full((len(model.members), *grid.shape), np.nan, "float32")
     uncertainty, winner = probability[0].copy(), np.full(grid.shape, NODATA, "uint8")
-    cube = features.read(grid, year)
+    sightings = Sightings()
+    cube = sightings.of(features.read(grid, year), tile)
     for rows, strip in features.strips(cube, grid, year):
         seen = ~np.isnan(values := strip[used]).all(axis=0)
         scores = model.score(values.reshape(len(values), -1) if seen.all() else values[:, seen])
         probability[:, rows][:, seen] = scores.probability
         uncertainty[rows][seen], winner[rows][seen] = scores.uncertainty, scores.winner
     layers = {"probability": probability, "uncertainty": uncertainty, "winner": winner}
-    return layers, cube.attrs["unreadable"]
+    return layers, sightings
 
 
 def _recounting(

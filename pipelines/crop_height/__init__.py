@@ -1,17 +1,18 @@
 """crop-height: tall and short crops from GEDI and Sentinel-2 (Di Tommaso et al. 2023)."""
 
 import logging
-from collections.abc import Iterator, Sequence
-from typing import Annotated, Any, Literal
+from collections.abc import Sequence
+from functools import partial
+from typing import Annotated, Literal
 
 from pydantic import Field
 
-from cubes.assess.accuracy import headline
 from cubes.errors import listing
 from cubes.features.harmonics import Harmonics
 from cubes.features.indices import computable
 from cubes.features.spec import FeatureSpec
 from cubes.features.terrain import Terrain
+from cubes.finishing.neighbourhoods import Finishing
 from cubes.labels.lidar.filters import ShotFilters
 from cubes.models.shots import PERCENTILES
 from cubes.stages.ancillary import (
@@ -26,10 +27,13 @@ from cubes.stages.cells import cells_of, plan_cells
 from cubes.stages.inputs import RunSettings
 from cubes.stages.job import Job
 from cubes.stages.plan import Plan
+from cubes.stages.planning import with_room_for
 from cubes.stages.publishing import publish
 from pipelines.crop_height.evaluation import evaluate, plan_reference
 from pipelines.crop_height.hemispheres import plan_hemispheres
 from pipelines.crop_height.mapping import BYTES_PER_PIXEL, map_heights
+from pipelines.crop_height.report import story
+from pipelines.crop_height.report import summary as summary
 from pipelines.crop_height.screening import Screen, screen_shots
 from pipelines.crop_height.settings import (
     HeightCells,
@@ -46,7 +50,7 @@ log = logging.getLogger(__name__)
 
 STAGES = (
     *("plan", "read", "join", "screen", "shot-model", "classify", "sample", "train", "assess"),
-    *("predict", "reference", "compare", "benchmark", "export", "publish"),
+    *("predict", "finish", "reference", "compare", "benchmark", "export", "publish"),
 )
 
 SERIES = ("nir", "swir16", "swir22", "nir08", "gcvi")
@@ -72,6 +76,7 @@ class Recipe(RunSettings):
     """A lower peak GCVI is flagged."""
     second_season: bool = False
     """Also map the second season of cells whose share of tall shots has two peaks."""
+    finishing: Finishing = Finishing()
     reference: Reference | None = None
 
 
@@ -90,6 +95,8 @@ def plan(recipe: Recipe) -> Plan:
         log.warning("GCVI needs the bands green and nir, so `low_biomass` will be empty.")
     size = BYTES_PER_PIXEL * len(planned.seasons) * (2 if recipe.second_season else 1)
     planned = plan_cropland(planned.adding(notes={"bytes_per_pixel": size}), recipe.cropland)
+    if not recipe.finishing.is_off:
+        planned = with_room_for(planned, recipe, 8 * size)
     if recipe.dem:
         planned = plan_raster(planned, "dem", recipe.dem)
     planned = plan_cells(planned, recipe.cells, by_hemisphere=True)
@@ -112,7 +119,13 @@ def run(job: Job, recipe: Recipe) -> None:
     peaks = find_peaks(job, classified.counts, screened.cropland, cells, second=second)
     models = train_windows(job, classified, peaks, cells, recipe.model)
     mapped = map_heights(
-        job, models, cells, cropland, low_gcvi=recipe.low_biomass_gcvi, second=second
+        job,
+        models,
+        cells,
+        cropland,
+        recipe.finishing,
+        low_gcvi=recipe.low_biomass_gcvi,
+        second=second,
     )
 
     metrics = cell_metrics(models) | {
@@ -124,8 +137,4 @@ def run(job: Job, recipe: Recipe) -> None:
     if recipe.reference:
         tall = recipe.shot_model.tall
         metrics["reference"] = evaluate(job, mapped.store, recipe.reference, tall, recipe.model)
-    publish(job, mapped.store, recipe.product, metrics)
-
-
-def summary(metrics: dict[str, Any]) -> Iterator[str]:
-    yield from headline("Agreement with held-out shots, not with the ground", metrics["validation"])
+    publish(job, mapped.store, recipe.product, metrics, partial(story, job, metrics, models))

@@ -17,6 +17,7 @@ from cubes.compute.tiles import Tile
 from cubes.cube.packing import encoding_of, unpack
 from cubes.features.indices import Formulas, computable
 from cubes.features.series import band_names
+from cubes.finishing.neighbourhoods import Finishing
 from cubes.geometry import LONLAT, Bounds, bounds_of, centres, crs_of, move_bounds, move_points
 from cubes.labels.cropland import Cropland
 from cubes.labels.legend import NODATA, Legend
@@ -24,9 +25,12 @@ from cubes.models.boosting import Trees
 from cubes.models.prediction import CONFIDENCE
 from cubes.models.shots import CROP_HEIGHTS, TALL
 from cubes.stages.features import SeasonFeatures
+from cubes.stages.finishing import Finisher, finish_tiles, probability_store
 from cubes.stages.job import Job
+from cubes.stages.observations import Sightings
 from cubes.stages.prediction import ClassifiedMap
 from cubes.store.layers import Layer
+from cubes.store.maps import MapStore
 from pipelines.crop_height.hemispheres import Hemispheres
 from pipelines.crop_height.timing import is_south
 from pipelines.crop_height.training import CellYear
@@ -58,6 +62,8 @@ class _Request:
     years: Sequence[int]
     seasons: Sequence[int]
     low_gcvi: float
+    probabilities: MapStore | None
+    """Where they are left, if the map is still to be finished."""
 
 
 def map_heights(
@@ -65,16 +71,22 @@ def map_heights(
     found: Sequence[CellYear],
     cells: Cells,
     cropland: Cropland | None,
+    finishing: Finishing,
     *,
     low_gcvi: float,
     second: bool,
 ) -> ClassifiedMap:
     """Write `height_class`, `confidence` and `low_biomass`, also for a `second` season."""
     features = Hemispheres.planned(job.plan)
-    request = _Request(list(job.plan.seasons), (1, 2) if second else (1,), low_gcvi)
-    dims = ("year",) if len(request.years) > 1 else ()
-    layers = [layer for season in request.seasons for layer in _layers(season, dims, low_gcvi)]
-    store = job.create_store("assess", layers, filled_by=["predict", "export"])
+    seasons, dims = (1, 2) if second else (1,), ("year",) if len(job.plan.seasons) > 1 else ()
+    prefixes = [_PREFIXES[season] for season in seasons]
+    finishers = [Finisher(finishing, f"{p}height_class", CROP_HEIGHTS, dims, p) for p in prefixes]
+    layers = [layer for season in seasons for layer in _layers(season, dims, low_gcvi)]
+    layers += [layer for finisher in finishers for layer in finisher.further_layers]
+    axes: Any = {"class": CROP_HEIGHTS.names}
+    store = job.create_store("assess", layers, filled_by=["predict", "finish", "export"], axes=axes)
+    unfinished = None if finishing.is_off else probability_store(job, finishers)
+    request = _Request(list(job.plan.seasons), seasons, low_gcvi, unfinished)
     ranked = sorted(
         (e for e in found if e.trained), key=lambda e: (-(e.accuracy or 0), e.peak.cell)
     )
@@ -89,13 +101,18 @@ def map_heights(
     def work_for(tile: Tile) -> Any:
         bounds, mask = _lonlat_bounds(tile.grid), cropland and cropland.touching(tile.grid)
         near = [mapper for mapper in mappers if boxes_meet(mapper.bounds, bounds)]
-        return partial(_map, tile.grid, features.touching(tile.grid), near, mask, request)
+        return partial(_map, tile, features.touching(tile.grid), near, mask, request)
 
     pixels: dict[str, dict[str, Counter[str]]] = defaultdict(lambda: defaultdict(Counter))
     for result in job.map_tiles("predict", work_for, store=store).values():
         for name, years in result["pixels"].items():
             for year, counts in years.items():
                 pixels[name][year].update(counts)
+    finished = finish_tiles(job, unfinished, store, finishers) if unfinished else {}
+    for name, years in finished.items():
+        own = pixels[name.replace("height_class", "pixels")]
+        for year, counts in years.items():
+            own[year] = Counter(counts, low_biomass=own[year]["low_biomass"])
     if empty := [year for year, counts in pixels["pixels"].items() if not +counts]:
         log.warning("The map of %s is empty: no cell has a model for it.", ", ".join(empty))
     return ClassifiedMap(store, dict(pixels))
@@ -113,18 +130,18 @@ def _layers(season: int, dims: tuple[str, ...], low_gcvi: float) -> list[Layer]:
 
 
 def _map(
-    grid: GeoBox,
+    tile: Tile,
     features: Hemispheres,
     mappers: Sequence[_Mapper],
     cropland: Cropland | None,
     request: _Request,
 ) -> TileResult:
+    grid, sightings = tile.grid, Sightings()
     shape = (len(request.years), *grid.shape)
     tall = {season: np.full(shape, np.nan, "float32") for season in request.seasons}
     low = {season: np.full(shape, NODATA, "uint8") for season in request.seasons}
     mask = cropland.read(grid) if cropland and mappers else np.ones(grid.shape, bool)
     claims = list(_territories(grid, mask, mappers))
-    unreadable: dict[str, str] = {}
     for year, south in sorted({(mapper.year, mapper.is_south) for mapper, _ in claims}):
         own = [(m, pixels) for m, pixels in claims if (m.year, m.is_south) == (year, south)]
         side, step = features.side(south), request.years.index(year)
@@ -134,7 +151,7 @@ def _map(
             peak = peak_gcvi(cube, mapper.window)
             known = pixels & ~np.isnan(peak) & ~np.isnan(tall[mapper.season][step])
             low[mapper.season][step][known] = peak[known] < request.low_gcvi
-        unreadable |= cube.attrs["unreadable"]
+        sightings.of(cube, tile)
         del cube  # Before the next season's is read.
     layers: dict[str, np.ndarray] = {}
     counts = {}
@@ -147,7 +164,12 @@ def _map(
             year: _count(classes[step], low[season][step])
             for step, year in enumerate(request.years)
         }
-    return TileResult(layers, {"pixels": counts, "unreadable": unreadable})
+        if request.probabilities:
+            both = np.stack([1 - chance, chance], axis=1)
+            request.probabilities.write(f"{_PREFIXES[season]}probability", tile.core, both)
+    if request.probabilities:
+        layers = {name: values for name, values in layers.items() if name.endswith("low_biomass")}
+    return TileResult(layers, {"pixels": counts} | sightings.summary)
 
 
 def _territories(

@@ -1,6 +1,5 @@
 """The stages `sample`, `train` and `assess`: a model per cell, year and month of its window."""
 
-import io
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -19,13 +18,12 @@ from cubes.files.storage import Location
 from cubes.geometry import LONLAT
 from cubes.labels.class_maps import NO_GROUP
 from cubes.models.boosting import Boosting, Trees
-from cubes.models.model import FORMAT_VERSION, MANIFEST, Member, member_file
+from cubes.models.model import Member, member_file, write_manifest
 from cubes.models.shots import CLASSES, CROP_HEIGHTS, TREE, held_out_report
 from cubes.models.training import fit_member
 from cubes.stages.job import Job
-from cubes.stages.plan import read_stored
+from cubes.stages.plan import read_stored, store_table
 from cubes.stages.samples import sample_tiles
-from cubes.version import __version__
 from pipelines.crop_height.hemispheres import Hemispheres
 from pipelines.crop_height.settings import HeightCells
 from pipelines.crop_height.shot_model import tickets
@@ -187,9 +185,9 @@ def _save(
     shares = dict.fromkeys(["tall_share", "tree_share", "cropland_share", "accuracy"], "float64")
     table = table.astype({"month": "Int64", "skipped": "string", **shares})
     boxes = [shape_of(cells.bounds(name, buffered=False)) for name in table["cell"]]
-    content = io.BytesIO()
-    gpd.GeoDataFrame(table, geometry=boxes, crs=LONLAT).to_parquet(content, index=False)
-    (output / "tables" / "cells.parquet").write_bytes(content.getvalue())
+    store_table(
+        output / "tables" / "cells.parquet", gpd.GeoDataFrame(table, geometry=boxes, crs=LONLAT)
+    )
     members = {
         f"{entry.peak.cell}_{month}": {"year": entry.year, "season": entry.peak.season}
         | result["member"]
@@ -197,13 +195,10 @@ def _save(
         for month, result in entry.trained.items()
     }
     manifest = {
-        "format_version": FORMAT_VERSION,
-        "kind": "monthly classifiers",
-        "software": f"cropcubes {__version__}",
         "features": features.definitions,
         "members": members,
     }
-    (output / "models" / MANIFEST).write_json(manifest, indent=1)
+    write_manifest(output / "models", "monthly classifiers", manifest)
 
 
 def _warn(found: Sequence[CellYear]) -> None:

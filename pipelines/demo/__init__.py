@@ -3,24 +3,37 @@
 A product's module here has `simulate(folder)`, which writes the input and gives the recipe.
 """
 
+import os
 from pathlib import Path
-from types import ModuleType
 
 import yaml
 
 from cubes.files.storage import locate
 from cubes.store.record import Record, refuse_occupied
+from pipelines.products import product_module
 
 INPUT = "simulated"
 
 
-def prepare(demo: ModuleType, output: Path, *, overwrite: bool) -> Path:
-    """Write a demo's input inside `output`, unless it is there, and give its recipe's path."""
-    file = output / INPUT / f"{demo.__name__.rpartition('.')[2].replace('_', '-')}.yaml"
+def simulate(product: str, folder: str | os.PathLike[str]) -> Path:
+    """Write the simulated input of a product's demo, offline, unless it is there.
+
+    It goes to `simulated` in the folder, with a recipe whose output is the folder itself. Gives
+    that recipe's path. The landscape may change from one version to the next.
+    """
+    demo, file = product_module(product, __name__), Path(folder, INPUT, f"{product}.yaml")
     if not file.exists():
-        if not (overwrite or Record(locate(output)).is_claimed()):
-            refuse_occupied(locate(output))
         file.parent.mkdir(parents=True, exist_ok=True)
         recipe = yaml.safe_dump(demo.simulate(file.parent) | {"output": ".."}, sort_keys=False)
         locate(file).write_bytes(f"# All the input of this recipe is simulated.\n{recipe}".encode())
     return file
+
+
+def prepare(product: str, output: Path, *, overwrite: bool) -> Path:
+    """`simulate`, after refusing a folder in which the demo could not then run."""
+    is_begun = (
+        Path(output, INPUT, f"{product}.yaml").exists() or Record(locate(output)).is_claimed()
+    )
+    if not (overwrite or is_begun):
+        refuse_occupied(locate(output))
+    return simulate(product, output)

@@ -33,7 +33,7 @@ def write_noisy_map(
 
 
 def simulate(folder: Path) -> dict[str, Any]:
-    landscape = Landscape(square_grid(96), field_size=20)
+    landscape = Landscape(square_grid(96), crops=("grass", "maize", "winter wheat"), field_size=20)
     catalog = write_scenes(landscape, folder, every(12, datetime(2023, 1, 5), datetime(2024, 1, 1)))
     landscape.fields().to_file(folder / "truth.gpkg")
     names, codes = np.unique(landscape.crops, return_inverse=True)
@@ -49,5 +49,5 @@ def simulate(folder: Path) -> dict[str, Any]:
         "imagery": {"catalog": catalog.name},
         "time": 2023,
         "labels": {"path": "crops.tif", "legend": "legend.csv"},
-        "model": {"trees": 60} | ({"epochs": 15} if has_torch else {"kind": "boosted"}),
+        "model": {"trees": 60} | ({"epochs": 20} if has_torch else {"kind": "boosted"}),
     }

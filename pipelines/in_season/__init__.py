@@ -1,9 +1,8 @@
 """in-season: crop maps while the crop grows, after Konduri et al. (2020), section 3."""
 
-from collections.abc import Iterator
+from functools import partial
 from typing import Any, Literal
 
-from cubes.assess.accuracy import headline
 from cubes.models.phenology import SeasonModel
 from cubes.stages.job import Job
 from cubes.stages.plan import Plan
@@ -12,6 +11,8 @@ from cubes.stages.regions import RegionSource, plan_regions, region_areas
 from pipelines.in_season.evaluation import evaluate, has_model, keep_model
 from pipelines.in_season.mapping import map_dates
 from pipelines.in_season.planning import plan_season
+from pipelines.in_season.report import story
+from pipelines.in_season.report import summary as summary
 from pipelines.in_season.sampling import sample_seasons
 from pipelines.in_season.settings import SeasonSettings
 from pipelines.in_season.training import cluster_seasons, label_clusters, split_labels
@@ -38,9 +39,10 @@ def run(job: Job, recipe: Recipe) -> None:
         else:
             _train(job, recipe)
     job, mapped = map_dates(job, recipe)
-    metrics = _model_metrics(SeasonModel.open(job.output), is_saved=bool(recipe.model.path))
-    metrics |= region_areas(job, mapped.store)
-    publish(job, mapped.store, recipe.product, metrics | {"map": mapped.metrics})
+    model = SeasonModel.open(job.output)
+    metrics = _model_metrics(model, is_saved=bool(recipe.model.path))
+    metrics |= region_areas(job, mapped.store) | {"map": mapped.metrics}
+    publish(job, mapped.store, recipe.product, metrics, partial(story, metrics, model))
 
 
 def _train(job: Job, recipe: Recipe) -> None:
@@ -68,8 +70,3 @@ def _model_metrics(model: SeasonModel, *, is_saved: bool) -> dict[str, Any]:
     # Its accuracy was measured on another year or place, and says little of this map's.
     at_training = model.metrics["validation"]
     return {"validation": None, "validation_at_training": at_training, "phenoregions": about}
-
-
-def summary(metrics: dict[str, Any]) -> Iterator[str]:
-    held = "seasons" if (metrics["validation"] or {}).get("test_years") else "blocks"
-    yield from headline(f"Accuracy at the season's end, on held-out {held}", metrics["validation"])

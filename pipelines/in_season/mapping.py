@@ -25,6 +25,7 @@ from cubes.models.prediction import CONFIDENCE
 from cubes.seasons import Period, season
 from cubes.stages.ancillary import cropland_of
 from cubes.stages.job import Job, restate_recipe
+from cubes.stages.observations import Sightings
 from cubes.stages.plan import imagery_of
 from cubes.stages.prediction import ClassifiedMap
 from cubes.store.layers import Layer
@@ -84,9 +85,7 @@ def map_dates(job: Job, settings: SeasonSettings) -> tuple[Job, ClassifiedMap]:
         mask = cropland and cropland.touching(tile.grid)
         return partial(_map, tile, edition.imagery.touching(tile.grid), mask, request)
 
-    results = job.runner.map(
-        "predict", units, work_for, accept=lambda result: job.unreadable.add(result["unreadable"])
-    )
+    results = job.runner.map("predict", units, work_for, accept=job.note)
     counts = _add_up(results.values())
     if not job.runner.part.shares:
         table = partial(write_csv, _diversity(counts), job.output / "tables" / "diversity.csv")
@@ -145,10 +144,9 @@ def _map(
     model = SeasonModel.open(store.location.parent)
     start, regions = model.profile.season_start, regions_on(model.cells, tile.grid)
     wanted = cropland.read(tile.grid) if cropland else None
-    rows, unreadable = [], dict[str, str]()
+    rows, sightings = [], Sightings()
     for year, days in groupby(request.positions, lambda day: year_of(day, start)):
-        cube = imagery.during(season(year, start)).read(tile.grid, wanted)
-        unreadable |= cube.attrs["unreadable"]
+        cube = sightings.of(imagery.during(season(year, start)).read(tile.grid, wanted), tile)
         for day in days:
             raw = read_steps(model.profile, cube, year, day)
             verdict = model.classify(raw, regions, request.method, request.green_up)
@@ -162,7 +160,7 @@ def _map(
                 name = "" if code == NODATA else model.classes[code]
                 rows.append([day.isoformat(), regions.categories[region], name, int(count)])
         del cube  # Before the next season's is read.
-    return {"pixels": rows, "unreadable": unreadable}
+    return {"pixels": rows} | sightings.summary
 
 
 Counts = dict[str, dict[str, Counter[str]]]

@@ -11,7 +11,7 @@ from cubes.models.boosting import Boosting
 from cubes.models.phenology import SeasonModel
 from cubes.stages.ancillary import CroplandSources
 from cubes.stages.cells import CellSource, one_or_more
-from cubes.stages.inputs import InputPath, LabelSource, RunSettings
+from cubes.stages.inputs import InputPath, LabelSource, RunSettings, require_labels_or_model
 
 MOST_PHENOREGIONS = 5000
 _MOST_DATES = 1000
@@ -84,8 +84,7 @@ class SeasonSettings(RunSettings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if (self.labels is None) == (self.model.path is None):
-            raise ValueError("Give either `labels` to train on, or a saved `model: {path}`.")
+        require_labels_or_model(self.labels, self.model.path)
         if (spec := self.features) and (
             spec.harmonics or spec.composites or not spec.series or len(spec.series.bands or ()) > 1
         ):

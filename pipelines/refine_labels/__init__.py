@@ -1,11 +1,10 @@
 """refine-labels: fine labels and a training set from a noisy crop map (Ghosh et al. 2021)."""
 
-from collections.abc import Iterator
-from typing import Any, Literal, Self
+from functools import partial
+from typing import Literal, Self
 
 from pydantic import model_validator
 
-from cubes.assess.accuracy import headline
 from cubes.assess.grids import Curation
 from cubes.features.spec import FeatureSpec
 from cubes.labels.cleaning import Cleaning
@@ -15,6 +14,7 @@ from cubes.stages.inputs import LabelSource, RunSettings
 from cubes.stages.job import Job
 from cubes.stages.plan import Plan
 from cubes.stages.publishing import publish
+from cubes.store.views import Viewpoint
 from pipelines.refine_labels.classes import ClassRules, choose_classes, plan_noisy_labels
 from pipelines.refine_labels.composites import (
     composite_tiles,
@@ -24,6 +24,8 @@ from pipelines.refine_labels.composites import (
 )
 from pipelines.refine_labels.labels import clean_tiles, split_labels
 from pipelines.refine_labels.mapping import Stores, grow_tiles, predict_tiles
+from pipelines.refine_labels.report import story
+from pipelines.refine_labels.report import summary as summary
 from pipelines.refine_labels.results import Export, export_training_set, judge_disputes
 from pipelines.refine_labels.training import (
     RefinerSettings,
@@ -95,8 +97,5 @@ def run(job: Job, recipe: Recipe) -> None:
         job, training, classes, split, scaling, recipe.training_set
     )
     metrics["model"] = {"kind": model.kind, **model.training}
-    publish(job, stores.map, recipe.product, metrics)
-
-
-def summary(metrics: dict[str, Any]) -> Iterator[str]:
-    yield from headline("Agreement with the input labels on held-out grids", metrics["validation"])
+    before = [Viewpoint(training, "merged", title="input labels")] if recipe.labels else []
+    publish(job, stores.map, recipe.product, metrics, partial(story, metrics, model), before)

@@ -20,6 +20,7 @@ from cubes.models.refiners import Refiner
 from cubes.stages.features import SeasonFeatures, plan_features
 from cubes.stages.inputs import RunSettings
 from cubes.stages.job import Job
+from cubes.stages.observations import Sightings
 from cubes.stages.plan import Plan
 from cubes.store.maps import MapStore
 from cubes.store.training_sets import NAME, training_layers
@@ -103,7 +104,8 @@ def _counts_file(job: Job, key: str) -> Location:
 def _composite(tile: Tile, features: SeasonFeatures, counts: Location) -> TileResult:
     (year,), (bands, intervals) = features.seasons, _axes(features)
     images = np.empty((len(intervals), len(bands), *tile.grid.shape), "float16")
-    cube, limit = features.read(tile.grid, year), np.finfo("float16").max
+    sightings, limit = Sightings(), np.finfo("float16").max
+    cube = sightings.of(features.read(tile.grid, year), tile)
     for rows, strip in features.strips(cube, tile.grid, year):
         by_band = strip.reshape(len(bands), len(intervals), *strip.shape[1:])
         images[:, :, rows] = by_band.swapaxes(0, 1).clip(-limit, limit)
@@ -111,5 +113,5 @@ def _composite(tile: Tile, features: SeasonFeatures, counts: Location) -> TileRe
     np.savez_compressed(packed, counts=count_values(images))
     counts.write_bytes(packed.getvalue())
     clear = (~np.isnan(images[:, 0])).sum(axis=0, dtype="uint16")
-    summary = {"seen": int(np.count_nonzero(clear)), "unreadable": cube.attrs["unreadable"]}
+    summary = {"seen": int(np.count_nonzero(clear))} | sightings.summary
     return TileResult({"images": images, "clear": clear}, summary)

@@ -1,7 +1,8 @@
 """vegetation-height: yearly heights, intervals and trends, after Hunter et al. (2025)."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -16,9 +17,10 @@ from cubes.features.trends import SIGNIFICANCE
 from cubes.models.ensemble import Ensemble
 from cubes.stages.ancillary import Ancillary, plan_raster, surface_of
 from cubes.stages.features import FeatureGroup, SeasonFeatures, plan_features
-from cubes.stages.inputs import RasterSource, RunSettings
+from cubes.stages.inputs import RasterSource, RunSettings, require_labels_or_model
 from cubes.stages.job import Job
 from cubes.stages.plan import Plan
+from cubes.stages.planning import with_room_for
 from cubes.stages.publishing import publish
 from pipelines.vegetation_height.climate import (
     Climate,
@@ -28,6 +30,8 @@ from pipelines.vegetation_height.climate import (
 )
 from pipelines.vegetation_height.labels import HeightSource, labelled_heights, plan_heights
 from pipelines.vegetation_height.mapping import layer_bytes, map_heights
+from pipelines.vegetation_height.report import story
+from pipelines.vegetation_height.report import summary as summary
 from pipelines.vegetation_height.sampling import Cover, land_cover_of, sample_heights
 from pipelines.vegetation_height.training import (
     EnsembleSettings,
@@ -35,7 +39,7 @@ from pipelines.vegetation_height.training import (
     train_ensemble,
     warn_of_unlabelled_years,
 )
-from pipelines.vegetation_height.yearly import YearlyFeatures, as_annual, with_room_for
+from pipelines.vegetation_height.yearly import YearlyFeatures, as_annual
 
 log = logging.getLogger(__name__)
 
@@ -76,8 +80,7 @@ class Recipe(RunSettings):
 
     @model_validator(mode="after")
     def _labels_or_model(self) -> Self:
-        if (self.labels is None) == (self.model.path is None):
-            raise ValueError("Give either `labels` to train on, or a saved `model: {path}`.")
+        require_labels_or_model(self.labels, self.model.path)
         if self.compare and self.labels is None:
             raise ValueError("`compare` needs `labels` at which to compare.")
         if self.model.distributed:
@@ -138,7 +141,8 @@ def run(job: Job, recipe: Recipe) -> None:
     store, mapped = map_heights(
         job, features, ensemble, cover, recipe.model.intervals, recipe.significance
     )
-    publish(job, store, recipe.product, metrics | {"map": mapped})
+    metrics["map"] = mapped
+    publish(job, store, recipe.product, metrics, partial(story, metrics))
 
 
 def _compared(recipe: Recipe) -> dict[str, RasterSource | None]:
@@ -160,11 +164,3 @@ def _features(
         list(saved.features) if saved else None,
         masks_water=not (cover and cover.water),
     )
-
-
-def summary(metrics: dict[str, Any]) -> Iterator[str]:
-    if (held := metrics["validation"]) and held["rmse"] is not None:
-        yield (
-            f"On held-out blocks: RMSE {held['rmse']:.2f} m, and the 90% interval covers "
-            f"{held['coverage']:.0%} ({held['samples']:,} samples)"
-        )

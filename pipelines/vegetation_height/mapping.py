@@ -15,6 +15,7 @@ from cubes.features.trends import fit_trends, trend_attrs
 from cubes.labels.land_cover import LandCover
 from cubes.models.ensemble import Ensemble
 from cubes.stages.job import Job
+from cubes.stages.observations import Sightings
 from cubes.store.layers import Layer
 from cubes.store.maps import MapStore
 from pipelines.vegetation_height.yearly import YearlyFeatures
@@ -92,8 +93,8 @@ class _Mapper:
         land = np.ones(stored.shape[-1], bool)
         if self.cover:
             land = ~np.isin(self.cover.read(grid).ravel(), list(self.cover.water))
-        blocks, unreadable = self.features.read(grid)
-        for pixels, n, values in blocks:
+        seen = Sightings()
+        for pixels, n, values in self.features.read(tile, seen):
             wanted = land[pixels] & ~np.isnan(values).all(axis=0)
             if wanted.any():
                 metres = self.ensemble.predict(values[:, wanted], self.intervals)
@@ -112,4 +113,4 @@ class _Mapper:
             ),
             "trends": {name: int(found.sum()) for name, found in signs.items()},
         }
-        return TileResult(layers, summary | {"unreadable": unreadable})
+        return TileResult(layers, summary | seen.summary)

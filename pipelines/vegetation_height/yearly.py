@@ -2,22 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 from odc.geo.geobox import GeoBox
 
-from cubes.compute.memory import choose_tile_size
-from cubes.compute.tiles import Tiling
+from cubes.compute.tiles import Tile
 from cubes.features.indices import Formulas
 from cubes.features.periods import intervals
 from cubes.features.seasonal import SeasonalFill, fill_weighted
 from cubes.geometry import centres, crs_of
 from cubes.seasons import Period, season
 from cubes.stages.features import SeasonFeatures
-from cubes.stages.inputs import RunSettings
+from cubes.stages.observations import Sightings
 from cubes.stages.plan import Plan
-from cubes.stages.planning import memory_need
 
 _BLOCK_VALUES = 2**24  # Features held at a time.
 _WATER_NIR, _WATER_SHARE = 0.08, 0.75
@@ -96,21 +94,20 @@ class YearlyFeatures:
             np.copyto(values[:, pixels], block, where=years[pixels] == self.years[n])
         return values, unreadable
 
-    def read(self, grid: GeoBox) -> tuple[Iterator[tuple[slice, int, np.ndarray]], dict[str, str]]:
-        """Blocks of the flattened grid, and the unreadable scenes.
+    def read(self, tile: Tile, seen: Sightings) -> Iterator[tuple[slice, int, np.ndarray]]:
+        """Blocks of the flattened tile.
 
         A block has its pixels, the number of its year, and features (feature, pixel).
         """
+        grid = tile.grid
         raw = np.empty((len(self.years), len(self._raw_names), *grid.shape), "float32")
-        unreadable: dict[str, str] = {}
         for n, year in enumerate(self.years):
-            cube = self._raw.read(grid, year)
+            cube = seen.of(self._raw.read(grid, year), tile)
             for rows, strip in self._raw.strips(cube, grid, year):
                 raw[n, :, rows] = strip
-            unreadable |= cube.attrs["unreadable"]
             del cube  # Before the next year's is read.
         static = self._static(*centres(grid), crs_of(grid))
-        return self._blocks(raw.reshape(*raw.shape[:2], -1), static), unreadable
+        return self._blocks(raw.reshape(*raw.shape[:2], -1), static)
 
     def _static(self, x: np.ndarray, y: np.ndarray, crs: str) -> dict[str, np.ndarray]:
         return {
@@ -221,15 +218,3 @@ def as_annual(plan: Plan) -> Plan:
     features = plan.resolved["features"]
     composites = features["composites"] | {"period": 365}
     return plan.adding(resolved={"features": features | {"composites": composites}})
-
-
-def with_room_for(plan: Plan, settings: RunSettings, bytes_per_pixel: int) -> Plan:
-    """The plan with tiles small enough to hold this much beside one season's cube."""
-    need = cache(
-        lambda size: memory_need(
-            plan.imagery, Tiling(plan.grid, size), plan.seasons, bytes_per_pixel
-        )
-    )
-    size = choose_tile_size(settings.tile_size, settings.cluster.memory_limit, need)
-    resized = replace(plan, tiling=Tiling(plan.grid, size))
-    return resized.adding(resolved={"tile_size": size}, notes={"memory": need(size)})

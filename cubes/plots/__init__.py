@@ -1,0 +1,1 @@
+"""Figures and interactive maps for notebooks. Nothing else imports Matplotlib or folium."""
