@@ -38,6 +38,7 @@ class Series(Settings):
     dip: Annotated[float, Field(gt=0)] | Literal[False] = 0.3
     """A vegetation index this far below both neighbouring steps is taken for cloud."""
     smoothing: Literal["none", "whittaker", "savitzky-golay"] = "none"
+    """With none, gaps are filled linearly."""
     strength: Annotated[float, Field(ge=1e-3, le=1e6)] = 1.0
     """Whittaker's lambda, the weight of second differences."""
     window: Annotated[int, Field(ge=3, le=99)] = 5

@@ -37,7 +37,7 @@ def smooth(layers: xr.Dataset, *, radius: int = 2) -> xr.Dataset:
     probability = _by_image(blur, _probability(layers), radius, ("class", "y", "x"))
     layers = _replaced(layers, probability=probability)
     codes = _over_classes(neighbourhoods.likeliest, probability, "uint8")
-    more = {n: v for n, v in uncertainty(layers).items() if n in layers}
+    more = {str(n): v for n, v in uncertainty(layers).items() if n in layers}
     return _replaced(layers, **{name: codes}, confidence=_confidence(codes, probability), **more)
 
 

@@ -1,6 +1,6 @@
 """Smoothing and sieving of NumPy images. Each looks only so far, so tiles with that halo agree."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -39,8 +39,8 @@ class Finishing(Settings):
         """The class codes of `probabilities` (class, y, x), and `confidence` with the `layers`."""
         probabilities = smoothed(probabilities, self.smooth)
         codes = sieved(likeliest(probabilities), self.min_pixels)
-        makers = {"probability": np.asarray, "margin": margin, "entropy": entropy}
-        more = {name: makers[name](probabilities) for name in self.layers}
+        makers: dict[str, Any] = {"probability": np.asarray, "margin": margin, "entropy": entropy}
+        more: dict[str, np.ndarray] = {name: makers[name](probabilities) for name in self.layers}
         return codes, {"confidence": probability_of(codes, probabilities), **more}
 
 

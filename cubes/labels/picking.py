@@ -40,6 +40,7 @@ class Sampling(Settings):
     per_polygon: Annotated[int, Field(ge=1)] = 200
     """The most samples from one polygon per season."""
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    """Another gives other random draws."""
 
 
 def lottery(*keys: np.ndarray | int) -> np.ndarray:

@@ -23,6 +23,7 @@ class Bagging(Boosting):
     """An ensemble's settings. `trees` is the most that early stopping may grow."""
 
     members: Annotated[int, Field(ge=1, le=100)] = 10
+    """The models whose mean is the height."""
     patience: Annotated[int, Field(ge=1)] = 20
     """Rounds without a gain on held-out blocks after which a member stops."""
     test_share: Annotated[float, Field(gt=0, le=0.5)] = 0.1
@@ -30,7 +31,9 @@ class Bagging(Boosting):
     intervals: Literal["conformal", "members"] = "conformal"
     """`members` gives percentiles of the members' predictions, which cover far less than 90%."""
     select: Switch = True
+    """Recursive feature elimination down to this many features; `true` means 40."""
     tune: Switch = True
+    """Successive halving among this many settings; `true` means 2 to 32, by the samples."""
 
 
 @dataclass(frozen=True)

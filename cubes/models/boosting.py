@@ -32,11 +32,13 @@ class Boosting(Settings):
     depth: Annotated[int, Field(ge=1, le=20)] = 6
     """The trees' greatest depth. Beyond 8, prediction may fall back on XGBoost's slower own."""
     learning_rate: Annotated[float, Field(gt=0, le=1)] = 0.1
+    """The weight of each boosting round."""
     folds: Annotated[int, Field(ge=2, le=20)] = 5
     """Folds of spatial blocks that are held out in turn."""
     block_size: Annotated[float, Field(gt=0)] | None = None
     """The side of those blocks in metres. By default 51,200, halved until there are enough."""
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    """Another gives other random draws."""
     distributed: bool | None = None
     """Train each model on all workers together. By default only those too large for one are."""
     select: Switch = False

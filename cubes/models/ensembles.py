@@ -42,12 +42,15 @@ class Ensembling(Settings):
     members: Annotated[int, Field(ge=2, le=50)] = 5
     """The boosted models per crop."""
     learning_rate: Annotated[float, Field(gt=0, le=1)] = 0.1
+    """The weight of each boosting round."""
     folds: Annotated[int, Field(ge=2, le=20)] = 10
     """Groups of survey blocks that are held out in turn."""
     seed: Annotated[int, Field(ge=0, lt=2**31 - 50)] = 0
+    """Another gives other random draws."""
     select: Switch = False
+    """Recursive feature elimination for each member, down to this many; `true` means 40."""
     tune: Switch = False
-    """As for other boosted models, each member for itself. A forest is selected but not tuned."""
+    """Successive halving for each member, among this many settings. A forest is not tuned."""
 
     @property
     def size(self) -> int:

@@ -59,7 +59,8 @@ class PatchStream:
             for number in rng.permutation(len(corners) * len(lattice)):
                 images, labels = self._held[corners[number // len(lattice)]]
                 shift = rng.integers(-MARGIN, MARGIN + 1, 2) if jitter else 0
-                centre = square(*(lattice[number % len(lattice)] + shift), CENTRE)
+                top, left = lattice[number % len(lattice)] + shift
+                centre = square(top, left, CENTRE)
                 if (labels[centre] != NODATA).any():
                     yield self.scaling.apply(images[..., *widened(centre, MARGIN)]), labels[centre]
 

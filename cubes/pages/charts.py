@@ -101,7 +101,7 @@ class _Axis:
 
 
 def _points(line: Line) -> np.ndarray:
-    points = np.array([line.x, line.y], "float64").reshape(2, -1)
+    points = np.array([line.x, line.y], "float64")
     return points[:, :: -(-points.shape[1] // _MOST_POINTS) or 1]
 
 
@@ -119,7 +119,7 @@ def _frame(across: _Axis, up: _Axis, x_label: str, y_label: str) -> Iterator[Mar
 
 def _line(x: np.ndarray, y: np.ndarray, colour: str, dashed: bool) -> Markup:
     known = ~np.isnan(y)
-    moves = np.where(np.append(False, known[:-1]), "L", "M")[: len(y)]
+    moves = np.where(np.append(False, known)[:-1], "L", "M")
     places = [f"{a:.1f} {b:.1f}" for a, b in zip(x[known], y[known], strict=True)]
     path = Markup(
         '<path d="{}" fill="none" stroke="{}" stroke-width="{}" stroke-linecap="round" '

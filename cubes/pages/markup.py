@@ -15,15 +15,16 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1d2125; background: #fff;
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #d5d9dd }
 p, li { max-width: 48rem }
 nav a { margin-right: 1rem; white-space: nowrap }
-.figures { display: flex; flex-wrap: wrap; gap: 1.25rem 2rem; align-items: flex-start }
-figure { margin: 0; flex: 1 1 19rem; max-width: 32rem }
+.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr));
+  gap: 1.25rem 2rem; margin-bottom: 1rem }
+figure { margin: 0; min-width: 0 }
 figcaption { font-weight: 600; margin-bottom: .3rem }
 figure img { width: 100%; max-height: 36rem; object-fit: contain; object-position: left top;
   image-rendering: pixelated; display: block }
 table { border-collapse: collapse; margin: .8rem 0; font-variant-numeric: tabular-nums;
   display: block; overflow-x: auto; overflow-wrap: normal }
 th, td { padding: .15rem .7rem; text-align: right; border-bottom: 1px solid #e6e9ec }
-th:first-child, td:first-child { text-align: left }
+th:first-child, td:first-child, #provenance td { text-align: left }
 pre { background: #f4f5f7; padding: .8rem; white-space: pre-wrap }
 #warnings ul { background: #fff6df; padding: .6rem 2rem; border-left: 4px solid #d99a00 }
 """
@@ -104,7 +105,7 @@ def number(value: Any) -> str:
         return "-"
     if isinstance(value, Integral) or abs(value) >= 1000:
         return f"{value:,.0f}"
-    return f"{value:.3g}" if 0 < abs(value) < 0.01 else f"{value:.3f}"
+    return f"{value:.3g}" if 0 < abs(value) < 0.001 else f"{value:.3f}"
 
 
 def shortened(text: Any, longest: int = _LONGEST_CELL) -> str:

@@ -80,37 +80,40 @@ def _maps(views: Sequence[View], step: int) -> Markup:
 
 
 def observation_charts(
-    observed: pd.DataFrame, view: View, step: int, season: Sequence[str]
+    observed: pd.DataFrame, view: View, step: int, seasons: Sequence[Sequence[str]]
 ) -> Markup:
     """Clear observations and class profiles, at the pixels of `observed` that `view` maps.
 
     `observed` has a `row`, `col`, `month`, `band`, the number of `clear` observations and their
-    `mean`. The profiles are those of the months of `season`.
+    `mean`. `seasons` lists the months of each, and the last is that of the `view`.
     """
     values = view.values[observed["row"] // step, observed["col"] // step]
     rows = observed.assign(group=_groups(values, view)).dropna(subset="group")
     if rows.empty:
         return Markup()
     counts = rows.pivot(index=["row", "col"], columns="month", values="clear")
-    months = pd.period_range(min(counts), max(counts), freq="M").astype(str)
-    counts, x = counts.reindex(columns=months).fillna(0), range(len(months))
-    lines = [Line("mean", x, counts.mean().tolist())]
-    lines += [
-        Line("the cloudiest tenth of the pixels", x, counts.quantile(0.1).tolist(), dashed=True)
-    ]
-    clear = line_chart(
-        "Clear observations per month", lines, "", "Per pixel", x_names=dict(enumerate(months))
-    )
-    own = rows[rows["month"].isin(season)]
     profiles = line_chart(
         f"Profiles by {view.caption}",
-        list(_profiles(own, season, view)),
+        list(_profiles(rows, seasons[-1], view)),
         y_label=f"Median {rows['band'].iloc[0]}",
-        x_names=dict(enumerate(season)),
+        x_names=dict(enumerate(seasons[-1])),
         y_includes=(),
     )
     about = f"From {len(counts):,} mapped pixels on a regular lattice, grouped as they are mapped."
-    return tag("p", about) + figures([clear, profiles])
+    return tag("p", about) + figures([_clear_observations(counts, seasons), profiles])
+
+
+def _clear_observations(counts: pd.DataFrame, seasons: Sequence[Sequence[str]]) -> Markup:
+    used = sorted({month for season in seasons for month in season})
+    months = pd.period_range(used[0], used[-1], freq="M").astype(str)
+    # A month without a scene has none. One between two seasons was not looked at.
+    counts, x = counts.reindex(columns=used).fillna(0).reindex(columns=months), range(len(months))
+    lines = [
+        Line("mean", x, counts.mean().tolist()),
+        Line("10th percentile of the pixels", x, counts.quantile(0.1).tolist(), dashed=True),
+    ]
+    names = dict(enumerate(months))
+    return line_chart("Clear observations per month", lines, "", "Per pixel", x_names=names)
 
 
 def _groups(values: np.ndarray, view: View) -> Any:
@@ -129,8 +132,9 @@ def _profiles(rows: pd.DataFrame, months: Sequence[str], view: View) -> Iterator
     for name, own in sorted(rows.groupby("group", observed=True), key=lambda pair: -len(pair[1])):
         by_month = own.groupby("month")["mean"]
         medians = by_month.median()[by_month.count() >= _FEWEST_FOR_A_PROFILE].reindex(months)
+        known = medians.reset_index(drop=True).dropna()
         colour = f"#{colours[name]}" if legend else None
-        yield Line(str(name), range(len(months)), medians.tolist(), colour)
+        yield Line(str(name), known.index.tolist(), known.tolist(), colour)
 
 
 def provenance(facts: Mapping[str, Any], recipe: str = "") -> Markup:

@@ -113,7 +113,8 @@ def _key(axes: Axes, palette: Palette) -> None:
         entries = list(zip(palette.names, palette.colours, strict=True))[:_MOST_ENTRIES]
         names = [_text(name) for name, _ in entries]
         handles = [Patch(color=colour) for _, colour in entries]
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.07), "ncols": 3}
+        columns = max(1, 48 // (6 + max(map(len, names))))
+        place: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.07), "ncols": columns}
         axes.legend(handles, names, fontsize="small", frameon=False, **place)
     else:
         ramp = LinearSegmentedColormap.from_list("ramp", list(palette.colours))

@@ -49,7 +49,7 @@ def explore(layers: Any, *, tiles: str | None = "OpenStreetMap") -> Any:
     shown, keys = folium.Map(tiles=tiles, control_scale=True), {}
     for number, (title, values, palette) in enumerate(images(small, _MOST_LAYERS)):
         image = palette.data_url(np.where(is_outside, np.nan, values[at]))
-        options = {"name": _inert(title), "show": number == 0, "opacity": 0.85}
+        options: Any = {"name": _inert(title), "show": number == 0, "opacity": 0.85}
         folium.raster_layers.ImageOverlay(image, corners, **options).add_to(shown)
         keys[title.partition(",")[0]] = palette.key()
     folium.LayerControl(collapsed=False).add_to(shown)

@@ -138,6 +138,7 @@ class RasterSource(Settings):
     catalog: Catalog | None = None
     """Instead of `path`: a catalog, as for the imagery."""
     collection: str | None = None
+    """The catalog's collection."""
     band: str | None = None
     """The band to read, where there are several: a collection's by name, a file's by number."""
     time: Time | None = None
@@ -204,6 +205,8 @@ class RunSettings(Settings):
     """`first/last`, a month or a year. Bare years name the seasons that start in them."""
     output: Annotated[str, PlainValidator(_resolve)]
     """A folder, on a disk or in an object store."""
+    title: Annotated[str, Field(max_length=200)] | None = None
+    """The heading of the report, and the title of the STAC item."""
     season_start: MonthDay | None = None
     """The month and day on which a season starts; 01-01 by default."""
     grid: GridSettings = GridSettings()

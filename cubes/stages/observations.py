@@ -51,7 +51,7 @@ def _observe(cube: xr.Dataset, tile: Tile) -> list[dict[str, Any]]:
         own = values[months == month]
         found[month] = [
             (~np.isnan(own)).sum(axis=0).tolist(),
-            sum(np.nan_to_num(own)).round(3).tolist(),
+            np.round(sum(np.nan_to_num(own)), 3).tolist(),
         ]
     return [{"rows": rows.tolist(), "cols": cols.tolist(), "band": band, "months": found}]
 

@@ -56,7 +56,9 @@ def publish(
     if asked := {key: value for key, value in added.items() if value}:
         restate_recipe(output, **asked)
     write_report(job, store, product, story(), views)
-    write_item(output, store, list(cogs.values()), job.plan.period, {"cropcubes:product": product})
+    titled = {"title": job.settings.title} if job.settings.title else {}
+    properties = {**titled, "cropcubes:product": product}
+    write_item(output, store, list(cogs.values()), job.plan.period, properties)
 
 
 def _imagery_metrics(job: Job) -> dict[str, Any]:

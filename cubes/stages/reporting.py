@@ -4,18 +4,22 @@ import base64
 import zlib
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import timedelta
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import yaml
+from markupsafe import Markup
 
 from cubes.errors import listing
+from cubes.finishing.neighbourhoods import Finishing
 from cubes.pages.markup import tag
 from cubes.pages.pictures import thinning
 from cubes.pages.report import REPORT, Story, View, observation_charts, provenance, report
-from cubes.seasons import season_of
+from cubes.seasons import season, season_of
 from cubes.stages.job import Job
+from cubes.stages.plan import Plan
 from cubes.store.maps import MapStore
 from cubes.store.views import Viewpoint, picture_rows, store_facts
 
@@ -45,36 +49,45 @@ def _read(points: Sequence[Viewpoint], rows: slice) -> list[str]:
 def write_report(
     job: Job, store: MapStore, product: str, story: Story, views: Sequence[View]
 ) -> None:
-    plan, step, main = job.plan, thinning(store.grid.shape), store.layers[0]
-    latest = [view for view in views if view.layer == main.name][-1]
-    span = plan.seasons[max(plan.seasons)]
-    if "date" in main.dims:
-        day = pd.Timestamp(store.axes["date"][-1]).to_pydatetime()
-        span = plan.seasons[season_of(day, plan.season_start)]
-    months = pd.period_range(span.start, span.end - pd.Timedelta(days=1), freq="M").astype(str)
-    scenes, recipe = plan.imagery.scenes, yaml.safe_load((job.output / "recipe.yaml").read_bytes())
-    del recipe["output"]  # The page stays true, and the same, wherever the folder is copied.
-    facts = store_facts(store) | {
-        "Time": str(plan.period),
-        "Imagery": listing(
-            sorted({scene.collection or scene.sensor or "unnamed" for scene in scenes})
-        ),
-        "Scenes": f"{len(scenes):,} on {len(plan.imagery.days):,} days",
-        "Bands": ", ".join(plan.imagery.bands),
-    }
-    text = yaml.safe_dump(recipe, sort_keys=False, allow_unicode=True, default_flow_style=None)
-    if (
-        recipe.get("finishing", {}).get("smooth")
-        or recipe.get("finishing", {}).get("min_pixels", 1) > 1
-    ):
+    step, observed = thinning(store.grid.shape), job.observed.table()
+    latest = [view for view in views if view.layer == store.layers[0].name][-1]
+    if getattr(job.settings, "finishing", Finishing()).halo:
         story = replace(story, accuracy=story.accuracy + tag("p", _BEFORE_FINISHING))
     page = report(
-        f"{product}, {plan.period}",
+        job.settings.title or f"{product}, {job.plan.period}",
         story,
         views,
         step,
-        imagery=observation_charts(job.observed.table(), latest, step, list(months)),
+        imagery=observation_charts(observed, latest, step, _months(job.plan, store)),
         warnings=job.runner.record.warnings(),
-        provenance=provenance(facts, text),
+        provenance=_provenance(job, store, product),
     )
     (job.output / REPORT).write_bytes(page)
+
+
+def _months(plan: Plan, store: MapStore) -> list[list[str]]:
+    """Those of each mapped season. A map as of a date ends its season there."""
+    spans = {
+        year: (part.start, part.end - timedelta(days=1)) for year, part in plan.seasons.items()
+    }
+    if "date" in store.layers[0].dims:
+        days = pd.to_datetime(store.axes["date"]).to_pydatetime()
+        last = {season_of(day, plan.season_start): day for day in days}
+        spans = {year: (season(year, plan.season_start).start, day) for year, day in last.items()}
+    return [list(pd.period_range(*spans[year], freq="M").astype(str)) for year in sorted(spans)]
+
+
+def _provenance(job: Job, store: MapStore, product: str) -> Markup:
+    imagery, recipe = job.plan.imagery, yaml.safe_load((job.output / "recipe.yaml").read_bytes())
+    del recipe["output"]  # The page stays true, and the same, wherever the folder is copied.
+    collections = {scene.collection or scene.sensor or "unnamed" for scene in imagery.scenes}
+    facts = {
+        "Product": product,
+        **store_facts(store),
+        "Time": str(job.plan.period),
+        "Imagery": f"{listing(sorted(collections))} from {recipe['imagery']['catalog']}",
+        "Scenes": f"{len(imagery.scenes):,} on {len(imagery.days):,} days",
+        "Bands": ", ".join(imagery.bands),
+    }
+    text = yaml.safe_dump(recipe, sort_keys=False, allow_unicode=True, default_flow_style=None)
+    return provenance(facts, text)

@@ -34,8 +34,8 @@ def summary(metrics: dict[str, Any]) -> Iterator[str]:
     for crop, area in metrics["areas"].items():
         low, high = area["ci95"]
         yield (
-            f"{crop}: estimated {area['estimate']:,.6g} km2 in the frame (95% interval "
-            f"{low:,.6g} to {high:,.6g}), mapped {area['mapped']:,.6g}"
+            f"{crop}: estimated {number(area['estimate'])} km2 in the frame (95% interval "
+            f"{number(low)} to {number(high)}), mapped {number(area['mapped'])}"
         )
 
 
@@ -52,7 +52,7 @@ def story(metrics: dict[str, Any], model: Ensembles) -> Story:
 def _interval(found: dict[str, Any] | None) -> str:
     if not found or found["estimate"] is None:
         return "-"
-    low, high = found["ci95"] or (None, None)
+    low, high = map(float, found["ci95"] or ("nan", "nan"))
     return f"{number(found['estimate'])} ({number(low)} to {number(high)})"
 
 

@@ -112,7 +112,7 @@ def map_heights(
     for name, years in finished.items():
         own = pixels[name.replace("height_class", "pixels")]
         for year, counts in years.items():
-            own[year] = Counter(counts, low_biomass=own[year]["low_biomass"])
+            own[year] = Counter({**own[year], **counts})
     if empty := [year for year, counts in pixels["pixels"].items() if not +counts]:
         log.warning("The map of %s is empty: no cell has a model for it.", ", ".join(empty))
     return ClassifiedMap(store, dict(pixels))

@@ -24,7 +24,8 @@ def simulate(product: str, folder: str | os.PathLike[str]) -> Path:
     demo, file = product_module(product, __name__), Path(folder, INPUT, f"{product}.yaml")
     if not file.exists():
         file.parent.mkdir(parents=True, exist_ok=True)
-        recipe = yaml.safe_dump(demo.simulate(file.parent) | {"output": ".."}, sort_keys=False)
+        keys = demo.simulate(file.parent) | {"title": f"Simulated {product}", "output": ".."}
+        recipe = yaml.safe_dump(keys, sort_keys=False)
         locate(file).write_bytes(f"# All the input of this recipe is simulated.\n{recipe}".encode())
     return file
 

@@ -72,7 +72,9 @@ def plan(recipe: Recipe) -> Plan:
 
 def run(job: Job, recipe: Recipe) -> None:
     saved = recipe.model.saved()
-    classes = choose_classes(job, recipe.labels, recipe.classes, saved and Legend(saved.classes))
+    classes = choose_classes(
+        job, recipe.labels, recipe.classes, Legend(saved.classes) if saved else None
+    )
     grid_size = recipe.grids.side(classes.labelled)
     training = create_training_store(job, classes.legend)
     composite_tiles(job, training)

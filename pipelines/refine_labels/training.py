@@ -47,11 +47,13 @@ class RefinerSettings(Settings):
     """The model to train, or a saved one to use."""
 
     kind: Literal["statt", "boosted"] = "statt"
+    """The network, which needs PyTorch, or boosted trees."""
     path: InputPath | None = None
     """The `models` folder of an earlier run. Then nothing is trained, and labels are optional."""
     widths: Annotated[Any, AfterValidator(_widths)] = None
     """The encoder's channels: `paper` (the default on a GPU), `small`, or three numbers."""
     epochs: Annotated[int, Field(ge=1, le=10_000)] = 50
+    """The one with the least validation loss is kept."""
     patches: Annotated[int, Field(ge=1)] | None = None
     """In an epoch. By default what covers the training grids: at least 32, on a CPU up to 2048."""
     batch_size: Annotated[int, Field(ge=1, le=1024)] | None = None
@@ -63,7 +65,9 @@ class RefinerSettings(Settings):
     trees: Annotated[int, Field(ge=1, le=10_000)] = 200
     """Boosting rounds, of the kind `boosted` or of STATT's baseline."""
     depth: Annotated[int, Field(ge=1, le=20)] = 6
+    """The trees' greatest depth."""
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    """Another gives other random draws."""
 
     @model_validator(mode="after")
     def _keys_apply(self) -> Self:

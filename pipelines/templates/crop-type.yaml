@@ -26,6 +26,10 @@ output: out                      # or s3://bucket/out
 
 # Further examples:
 # regions: {path: districts.gpkg, column: name, statistics: reported.csv}  # areas by region
+# finishing: {smooth: 2, min_pixels: 10, layers: [probability, margin]}
+# fields: parcels.gpkg           # the majority class of each polygon
+# suspect_labels: true           # labels that the held-out models contradict
+# suggest_labels: 50             # places to label next
 # cluster: {workers: 2}          # 0 stays in this process
 # grid: {crs: "EPSG:3035", resolution: 20}
 # features: {harmonics: {bands: [nir, swir16, gcvi]}, composites: {period: half-month}}

@@ -69,6 +69,7 @@ class Recipe(RunSettings):
     dem: Ancillary | None = None
     """Adds terrain at two scales, and geometric temperatures."""
     geometric_temperatures: bool = True
+    """Add monthly temperatures from latitude and `dem`, where that is given."""
     climate: Climate = Climate()
     land_cover: Cover | None = None
     """Masks water, marks desert, and sets the classes for trimming and scoring."""

@@ -43,8 +43,11 @@ class MonthlySource(Settings):
     path: Annotated[list[InputPath] | None, BeforeValidator(_listed)] = None
     """One file with twelve bands, or twelve files, from January to December."""
     catalog: Catalog | None = None
+    """Instead of `path`: a catalog, as for the imagery."""
     collection: str | None = None
+    """The catalog's collection."""
     band: str | None = None
+    """Its band, where there are several."""
     time: Time | None = None
     """The years of the collection to use; by default all."""
 

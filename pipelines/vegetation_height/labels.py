@@ -66,6 +66,7 @@ class HeightSource(GranuleSource, VectorFormat):
     """The percent of each land cover class that training leaves out at either end. By default 1
     for ATL08 and GEDI, and 0 for others."""
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    """Another gives other random draws."""
 
     @property
     def format(self) -> VectorFormat:

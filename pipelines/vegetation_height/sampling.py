@@ -42,8 +42,9 @@ class CoverSource(RasterSource):
     legend: Literal["glad", "worldcover", "esri-land-cover"] | None = None
     """Whose codes these are. WorldCover and Esri are recognised by their names."""
     water: list[int] | None = None
+    """The codes of water, where no `legend` gives them or to overrule it."""
     desert: list[int] | None = None
-    """The codes of these two, where no `legend` gives them or to overrule it."""
+    """The same for desert."""
 
 
 Cover = Annotated[

@@ -1,4 +1,3 @@
-import json
 import shutil
 from pathlib import Path
 
@@ -17,7 +16,7 @@ from cubes.files.storage import locate
 from cubes.models.shots import METRICS, ShotModel
 from pipelines.recipes import read_recipe
 from tests.support.earthdata import Earthdata
-from tests.support.farm import cropcubes, open_map
+from tests.support.farm import open_map
 from tests.support.tall_crops import CELL, FIELD, PIXEL, SIDE
 
 
@@ -251,9 +250,13 @@ def test_the_shipped_recipe_trains_on_cdl_codes(summer, tmp_path):
     assert (metrics["tall"], metrics["overall_accuracy"] > 0.95) == (["corn"], True)
 
 
-@pytest.mark.slow
-def test_the_demo_runs(tmp_path):
-    result = cropcubes("demo", "crop-height", "--output", tmp_path)
-    assert result.returncode == 0, result.stderr
-    metrics = json.loads((tmp_path / "metrics.json").read_text())
-    assert metrics["reference"]["seasons"]["2021"]["map"]["overall_accuracy"] > 0.9
+def test_finishing_equals_pythons(summer, training, first_run, tmp_path):
+    finishing = {"smooth": 1, "min_pixels": 20, "layers": ["probability"]}
+    recipe = summer.recipe(tmp_path, 2020, training, finishing=finishing, tile_size=20)
+    metrics, raw = pipelines.run(recipe).metrics, cubes.open_map(first_run.output).compute()
+    tall = raw["confidence"].where(raw["height_class"] == 1, 1 - raw["confidence"])
+    both = xr.concat([1 - tall, tall], "class").assign_coords({"class": ["short", "tall"]})
+    expected = cubes.sieve(cubes.smooth(raw.assign(probability=both), radius=1), min_pixels=20)
+    xr.testing.assert_allclose(cubes.open_map(tmp_path), expected, atol=1e-6)
+    assert (expected["height_class"] != raw["height_class"]).any()
+    assert metrics["map"]["pixels"]["2020"]["tall"] == (expected["height_class"] == 1).sum()

@@ -85,7 +85,7 @@ def test_the_manifests_are_valid_and_a_misspelt_field_is_not(tmp_path):
     file = tmp_path / "all.yaml"
     file.write_text("---\n".join(render(MANIFESTS / style) for style in STYLES))
     done = call("kubernetes-validate", "--strict", file)
-    assert (done.returncode, done.stdout.count(" passed ")) == (0, 10), done.stdout
+    assert (done.returncode, done.stdout.count(" passed ")) == (0, 11), done.stdout
     file.write_text(render(MANIFESTS / "driver").replace("backoffLimit", "backofLimit"))
     assert call("kubernetes-validate", "--strict", file).returncode != 0
 
@@ -110,7 +110,7 @@ def test_indexed_jobs_give_the_same_map(remote_recipe, reference, tmp_path):
     for job in of_kind("Job", text):
         assert not locate(f"{remote_recipe['output']}/item.json").exists()
         codes.append(run_job(job, text, tmp_path))
-    assert codes == [[0], [0, 0], [0, 0], [0], [0, 0], [0, 0], [0]]
+    assert codes == [[0], [0, 0], [0, 0], [0], [0, 0], [0, 0], [0, 0], [0]]
     assert_same_map(remote_recipe["output"], reference)
 
 

@@ -1,4 +1,3 @@
-import json
 import shutil
 from datetime import datetime
 
@@ -15,10 +14,10 @@ from cubes.geometry import LONLAT, centres, crs_of, move_points
 from cubes.labels.land_cover import outliers
 from pipelines.demo.landscape import square_grid
 from pipelines.demo.sentinel2 import write_asset
-from pipelines.demo.vegetation_height import YEARS, write_inputs
+from pipelines.demo.vegetation_height import write_inputs
 from pipelines.demo.woodland import Woodland
 from tests.support.earthdata import Earthdata
-from tests.support.farm import cropcubes, open_map, save_recipe
+from tests.support.farm import open_map, save_recipe
 
 QUICK = {
     "members": 3,
@@ -217,15 +216,3 @@ def test_filters_that_keep_nothing_and_elevations_given_as_heights_are_explained
         site.run(tmp_path / "a", **BARE, time=2019, labels=labels)
     with pytest.raises(cubes.InputError, match="not centimetres or elevations"):
         site.run(tmp_path / "b", **BARE, time=2019, labels="elevation.tif")
-
-
-@pytest.mark.slow
-def test_the_demo_uses_every_group_of_features(tmp_path):
-    assert cropcubes("demo", "vegetation-height", "--output", tmp_path).returncode == 0
-    scores = json.loads((tmp_path / "metrics.json").read_text())["validation"]
-    assert len(scores["importance"]) == 84 + 36 + 14 + 24
-    assert [len(member["features"]) for member in scores["members"]] == [40] * 10
-    assert 0.84 < scores["coverage"] < 0.96
-    truth, trend = Woodland(square_grid(96, 30), YEARS), open_map(tmp_path)["trend"].values
-    slopes = [np.median(trend[stand]) for stand in (truth.cleared, truth.regrowing)]
-    assert slopes == pytest.approx([-3, 2], abs=0.3)

@@ -92,6 +92,7 @@ def test_status_follows_a_run_through_a_failure(farm, tmp_path):
     with pytest.raises(InputError, match="holds no run"):
         invoke("status", out)
     pipelines.run(recipe, stage="assess")
+    shutil.rmtree(out / "work/features")  # Or no scene would be read again.
     damaged = sorted(scenes.glob("*/scl.tif"))[7]
     content = damaged.read_bytes()
     damaged.write_bytes(content[:100])

@@ -110,9 +110,11 @@ def test_progress_is_a_bar_on_a_terminal_and_plain_lines_elsewhere(farm, tmp_pat
 
 @pytest.mark.slow
 def test_an_installed_wheel_runs_the_demo_outside_the_checkout(tmp_path):
-    def call(*command, **options):
+    alone = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+
+    def call(*command):
         return subprocess.run(
-            command, cwd=tmp_path, check=True, capture_output=True, text=True, **options
+            command, cwd=tmp_path, check=True, capture_output=True, text=True, env=alone
         )
 
     call(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", "dist", ROOT)

@@ -1,4 +1,3 @@
-import json
 import shutil
 from datetime import datetime
 
@@ -17,7 +16,7 @@ from cubes.cube.imagery import Imagery
 from cubes.geometry import centres, crs_of
 from pipelines.demo.crop_area import fill_sheet, write_raster
 from pipelines.demo.sentinel2 import every, write_scenes
-from tests.support.farm import cropcubes, names_in, open_map
+from tests.support.farm import names_in, open_map
 
 CROPS = ["maize", "winter wheat"]
 
@@ -269,12 +268,3 @@ def test_the_loop_on_belgium(shared, tmp_path):
         assert area["ci95"][0] < declared < area["ci95"][1]
     for key in ("design_based", "cross_validated"):
         print(key, result.metrics["validation"][key]["overall_accuracy"])
-
-
-@pytest.mark.slow
-def test_the_demo_runs(tmp_path):
-    assert cropcubes("demo", "crop-area", "--output", tmp_path).returncode == 0
-    metrics = json.loads((tmp_path / "metrics.json").read_text())
-    assert [area["matched"] for area in metrics["areas"].values()] == [True, True]
-    manifest = json.loads((tmp_path / "models/model.json").read_text())
-    assert len(manifest["features"]) == 143  # As in the paper: 7 months of 20 series, and terrain.

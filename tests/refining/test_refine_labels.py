@@ -20,10 +20,10 @@ from cubes.labels.cleaning import Cleaning
 from pipelines.demo.landscape import Landscape, square_grid
 from pipelines.demo.refine_labels import write_noisy_map
 from pipelines.demo.sentinel2 import every, write_asset, write_scenes
-from tests.support.farm import CROPS, cropcubes, names_in, open_map, save_recipe
+from tests.support.farm import CROPS, names_in, open_map, save_recipe
 from tests.support.noisy import refine_declarations
 
-TINY_STATT = {"widths": [4, 4, 4], "epochs": 2, "patches": 4, "trees": 5}
+TINY_STATT = {"widths": [4, 4, 4], "epochs": 3, "patches": 12, "trees": 5}
 EAGER = {"anchor": 0.36, "neighbour": 0.33}  # So that a barely trained network grows regions.
 
 
@@ -251,7 +251,8 @@ for package in (cubes, pipelines):
         if not module.name.startswith("cubes.models.statt.") and "__main__" not in module.name:
             importlib.import_module(module.name)
 pipelines.run("boosted.yaml")
-pipelines.cli.main(["run", "statt.yaml"])
+sys.argv[1:] = ["run", "statt.yaml"]
+pipelines.cli.main()
 """
     save_recipe(tmp_path / "boosted.yaml", noisy.recipe("boosted"))
     save_recipe(tmp_path / "statt.yaml", noisy.recipe("statt", model=None))
@@ -287,11 +288,3 @@ def test_spoiled_belgian_declarations_are_mended_by_four_points(shared, tmp_path
     print(f"{year}, {kind}: from {before:.3f} to {after:.3f}")
     assert after >= before + 0.04
     assert metrics["ndvi_test"]["mean_area"]["refined"] > metrics["ndvi_test"]["mean_area"]["input"]
-
-
-@pytest.mark.slow
-def test_the_demo_runs(tmp_path):
-    assert cropcubes("demo", "refine-labels", "--output", tmp_path).returncode == 0
-    metrics = json.loads((tmp_path / "metrics.json").read_text())
-    assert metrics["model"]["kind"] == "statt"
-    assert metrics["validation"]["overall_accuracy"] > 0.8

@@ -74,6 +74,7 @@ def test_own_signatures_are_not_stored_and_are_found_again_on_resuming(
         return recipe_for(farm, tmp_path, signed)
 
     pipelines.run(signed_as(f"old{SECRET}"), stage="sample")
+    shutil.rmtree(tmp_path / "out/work/features")  # Or no scene would be read again.
     with pytest.raises(InputError, match=f"{items[0]['id']}.* never stored") as failure:
         pipelines.run(signed_as(f"new{SECRET}", items[1:]))
     assert SECRET not in str(failure.value)

@@ -40,12 +40,15 @@ class SegmentFilters(Settings):
     strong_beam: bool = True
     """Keep only those of the strong beams."""
     min_photons: Count = 3
+    """Of all photons, noise included."""
     max_photons: Count = 60
     """Of all photons, noise included."""
     max_signal_photons: Count = 35
     """Of ground and vegetation together."""
     min_vegetation_photons: Count = 3
+    """Of those classed as canopy or its top."""
     min_ground_photons: Count = 0
+    """Of those classed as ground."""
 
     @model_validator(mode="after")
     def _possible(self) -> Self:

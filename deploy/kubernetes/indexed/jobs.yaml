@@ -64,8 +64,20 @@ spec:
 apiVersion: batch/v1
 kind: Job
 metadata:
-  name: cropcubes-6-export
-  labels: {cropcubes/step: 6-export, cropcubes/shared: "true"}
+  name: cropcubes-6-finish
+  labels: {cropcubes/step: 6-finish, cropcubes/shared: "true"}
+spec:
+  template:
+    spec:
+      containers:
+        - name: cropcubes
+          args: [--stage, finish, --shares, $(SHARES)]
+---
+apiVersion: batch/v1
+kind: Job
+metadata:
+  name: cropcubes-7-export
+  labels: {cropcubes/step: 7-export, cropcubes/shared: "true"}
 spec:
   template:
     spec:
@@ -76,8 +88,8 @@ spec:
 apiVersion: batch/v1
 kind: Job
 metadata:
-  name: cropcubes-7-publish
-  labels: {cropcubes/step: 7-publish}
+  name: cropcubes-8-publish
+  labels: {cropcubes/step: 8-publish}
 spec:
   backoffLimit: 3
   template:
