@@ -34,7 +34,7 @@ def capable(scene: Path, output: Path) -> None:
     cube = odc.stac.load(
         items, bands=[*BANDS, "scl"], resolution=10, chunks={"x": BLOCK, "y": BLOCK}
     )
-    design = _design(_years(cube.time.values))
+    design = design_of(_years(cube.time.values))
     features = np.empty((*cube.odc.geobox.shape, 35), "float32")
     for rows, cols in _blocks(*features.shape[:2]):
         tile = cube.isel(y=rows, x=cols).compute(scheduler="synchronous")
@@ -61,7 +61,7 @@ def tutorial(scene: Path, output: Path) -> None:
     t = xr.DataArray(_years(cube.time.values), dims="time")
 
     def curve(t: Any, c: Any, a1: Any, b1: Any, a2: Any, b2: Any, a3: Any, b3: Any) -> Any:
-        return _design(t) @ np.array([c, a1, b1, a2, b2, a3, b3])
+        return design_of(t) @ np.array([c, a1, b1, a2, b2, a3, b3])
 
     fit = series.curvefit(t, curve, errors="ignore").curvefit_coefficients
     values = fit.transpose("y", "x", ...).compute(scheduler="synchronous").values
@@ -124,7 +124,7 @@ def _years(times: np.ndarray) -> np.ndarray:
     return (times - np.datetime64("2021-01-01")) / np.timedelta64(365, "D")
 
 
-def _design(t: np.ndarray) -> np.ndarray:
+def design_of(t: np.ndarray) -> np.ndarray:
     waves = [wave(2 * np.pi * k * t) for k in (1, 2, 3) for wave in (np.cos, np.sin)]
     return np.column_stack([np.ones(len(t)), *waves])
 

@@ -10,7 +10,6 @@ import json
 import multiprocessing
 import resource
 import sys
-import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -18,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import simulation
+from measuring import judge, main
 
 import pipelines
 from cubes.compute.memory import USABLE, format_bytes
@@ -57,7 +57,7 @@ def measure_memory(recipe: dict[str, Any]) -> dict[str, Any]:
     return {"limit": limit, "peak": peak()}
 
 
-def planning(folder: Path) -> bool:
+def planning(folder: Path) -> None:
     recipe = apart(simulation.country, folder)
     found = apart(measure_planning, recipe)
     plan = json.loads(Path(recipe["output"], "work/plan/plan.json").read_text())
@@ -65,12 +65,13 @@ def planning(folder: Path) -> bool:
     print(
         f"Planning {simulation.SQUARES:,} one-degree squares from {simulation.ITEMS:,} items "
         f"({format_bytes(size)}) on a grid of {plan['grid'][0]}: {found['seconds']:.0f} s, "
-        f"{format_bytes(found['peak'])} (targets: 120 s, 4 GB)"
+        f"{format_bytes(found['peak'])}"
     )
-    return found["seconds"] < 120 and found["peak"] < 4e9
+    judge("Seconds to plan", found["seconds"], most=120)
+    judge("GB to plan", found["peak"] / 1e9, most=4)
 
 
-def area(folder: Path) -> bool:
+def area(folder: Path) -> None:
     warm_up = apart(simulation.region, folder / "warm", 1, 1, 64)
     runs = []
     for rows, cols in ((1, 3), (5, 6)):
@@ -78,12 +79,11 @@ def area(folder: Path) -> bool:
         runs.append(run := apart(measure_run, recipe, warm_up))
         print(f"{rows * cols} tiles: {run['seconds']:.1f} s, {format_bytes(run['peak'])}")
     slower, larger = (runs[1][key] / runs[0][key] for key in ("seconds", "peak"))
-    print(f"Ten times the area: {slower:.1f} x the time, {larger:.2f} x the memory (11, 1.1)")
-    return slower <= 11 and larger <= 1.1
+    judge("The time of ten times the area", slower, most=11)
+    judge("The memory of ten times the area", larger, most=1.1)
 
 
-def memory(folder: Path) -> bool:
-    fits = True
+def memory(folder: Path) -> None:
     for size, step in ((512, 10), (1024, 10), (1024, 5)):
         recipe = apart(simulation.deep_tile, folder / f"{size}-{step}", size, step)
         found = apart(measure_memory, recipe)
@@ -91,22 +91,8 @@ def memory(folder: Path) -> bool:
             f"A tile of {size} pixels, 10 bands every {step} days: peak "
             f"{format_bytes(found['peak'])}, planned limit {format_bytes(found['limit'])}"
         )
-        fits &= found["peak"] <= USABLE * found["limit"]
-    return fits
-
-
-def main(names: list[str]) -> int:
-    benchmarks = {function.__name__: function for function in (planning, area, memory)}
-    if not set(names) <= set(benchmarks):
-        sys.exit(__doc__)
-    missed = []
-    for name in names or benchmarks:
-        with tempfile.TemporaryDirectory(prefix="cropcubes-") as folder:
-            if not benchmarks[name](Path(folder)):
-                missed.append(name)
-    print(f"Missed: {', '.join(missed)}" if missed else "Every target is met.")
-    return bool(missed)
+        judge("The peak over the limit", found["peak"] / found["limit"], most=USABLE)
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    main([planning, area, memory], __doc__)

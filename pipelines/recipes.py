@@ -22,7 +22,7 @@ def read_recipe(recipe: str | os.PathLike[str] | Mapping[str, Any]) -> Any:
     Paths are taken relative to the file, or for a mapping to the working directory.
     """
     if isinstance(recipe, Mapping):
-        values, folder, where = recipe, None, ""
+        values, folder, where = _as_in_yaml(recipe), None, ""
     else:
         file = existing(recipe, "recipe")
         values, folder, where = _read_yaml(file), file.parent, file.name
@@ -32,6 +32,15 @@ def read_recipe(recipe: str | os.PathLike[str] | Mapping[str, Any]) -> Any:
         raise InputError(f"The recipe names no `product`. {hint}")
     module = product_module(str(values["product"]))
     return module.Recipe.parse(values, where, context={"folder": folder})
+
+
+def _as_in_yaml(value: Any) -> Any:
+    """With paths as text, so that a `Path` goes wherever a file's name does."""
+    if isinstance(value, Mapping):
+        return {key: _as_in_yaml(part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_in_yaml(part) for part in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _read_yaml(file: Location) -> Mapping[str, Any]:

@@ -14,7 +14,7 @@ from pipelines.products import PRODUCTS, product_module
 _INTRODUCTION = """# Recipe reference
 
 Made from the schema by `make reference`. Paths are relative to the recipe, and an unknown key is
-refused. Where a group has a `path`, the path alone may stand for the group.
+refused. An input file's path alone may stand for its group of keys, as in `dem: hills.tif`.
 """
 _BOUNDS = {"ge": "from", "gt": "above", "le": "to", "lt": "below"}
 _SHARED = ("TableFormat", "VectorFormat")

@@ -10,7 +10,7 @@ import xarray as xr
 from pydantic import Field, model_validator
 
 from cubes.features.indices import Formulas
-from cubes.features.least_squares import fit_masked
+from cubes.features.least_squares import fit_masked, waves_at
 from cubes.features.series import (
     BandNames,
     band_names,
@@ -58,7 +58,9 @@ class Harmonics(Settings):
         origin = season(main_season(covered_period(cube), season_start), season_start).start
         t = np.array([(moment - origin) / timedelta(days=365) for moment in times_of(cube)])
         fewest = self.min_observations or len(self.terms)
-        fit = partial(_fit, names, formulas, self._design(t), fewest)
+        fit = partial(
+            _fit, names, formulas, waves_at(2 * np.pi * self.frequency * t, self.order), fewest
+        )
         method = f"harmonics of order {self.order}, frequency {self.frequency:g}"
         features = {
             f"{name}_{term}": f"{method}, from {season_start}, of {formulas.describe(name)}"
@@ -66,12 +68,6 @@ class Harmonics(Settings):
             for term in self.terms
         }
         return reduce_series(cube, formulas.bands, fit, features, season_start)
-
-    def _design(self, t: np.ndarray) -> np.ndarray:
-        angles = 2 * np.pi * self.frequency * np.outer(t, np.arange(1, self.order + 1))
-        design = np.ones((len(t), len(self.terms)))
-        design[:, 1::2], design[:, 2::2] = np.cos(angles), np.sin(angles)
-        return design
 
 
 def harmonics(
@@ -124,10 +120,10 @@ def harmonics(
 def _fit(
     names: Sequence[str],
     formulas: Formulas,
-    design: np.ndarray,
+    waves: np.ndarray,
     fewest: int,
     bands: Mapping[str, np.ndarray],
 ) -> np.ndarray:
     values = formulas.evaluate(bands)
-    coefficients = fit_masked(np.stack([values[name] for name in names]), design, fewest)
+    coefficients = fit_masked(np.stack([values[name] for name in names]), waves, fewest)
     return coefficients.reshape(-1, coefficients.shape[-1])

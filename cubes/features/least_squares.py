@@ -1,4 +1,4 @@
-"""Least squares for many pixels that share a design but not their missing observations.
+"""Harmonic least squares for many pixels that share their dates but not their gaps.
 
 Pixels are the innermost loop everywhere, so that each statement runs across vector lanes.
 """
@@ -18,21 +18,28 @@ RIDGE = 0.01
 _LANES = 256
 
 
+def waves_at(angles: np.ndarray, order: int) -> np.ndarray:
+    """1, cos, sin, cos 2, sin 2 and so on (wave, time), up to twice the `order`.
+
+    The product of two waves is half the sum of two others, so these give the whole normal matrix.
+    Time is padded with zeros to a multiple of four.
+    """
+    waves = np.zeros((4 * order + 1, -(-len(angles) // 4) * 4))
+    own, multiples = waves[:, : len(angles)], np.outer(np.arange(1, 2 * order + 1), angles)
+    own[0], own[1::2], own[2::2] = 1, np.cos(multiples), np.sin(multiples)
+    return waves
+
+
 @kernel
-def fit_masked(series: np.ndarray, design: np.ndarray, fewest: int) -> np.ndarray:
-    """Coefficients (band, term, pixel) of `design` (time, term) for `series` (band, time, pixel).
+def fit_masked(series: np.ndarray, waves: np.ndarray, fewest: int) -> np.ndarray:
+    """Coefficients (band, term, pixel) for `series` (band, time, pixel), with `waves_at` its times.
 
     NaN marks a missing observation. Pixels with fewer than `fewest` observations give NaN.
     """
-    bands, steps, pixels = series.shape
-    terms = design.shape[1]
+    bands, _, pixels = series.shape
+    terms, steps = (len(waves) + 1) // 2, waves.shape[1]
     result = np.empty((bands, terms, pixels), np.float32)
-    padded = -(-steps // 4) * 4  # `_weigh` takes four steps at a time.
-    values, seen = np.zeros((padded, _LANES)), np.zeros((padded, _LANES))
-    terms_at = np.zeros((terms, padded))
-    for t in range(steps):
-        for term in range(terms):
-            terms_at[term, t] = design[t, term]
+    values, seen = np.zeros((steps, _LANES)), np.zeros((steps, _LANES))
     factor, solution = np.empty((terms, terms, _LANES)), np.empty((terms, _LANES))
     count = np.empty(_LANES)
     for start in range(0, pixels, _LANES):
@@ -40,8 +47,9 @@ def fit_masked(series: np.ndarray, design: np.ndarray, fewest: int) -> np.ndarra
         for band in range(bands):
             # Bands nearly always share their gaps, and then they share one factorisation too.
             if _load(series[band], start, width, values, seen) or band == 0:
-                _factorise(seen, terms_at, factor, count)
-            _solve(values, terms_at, factor, solution)
+                _factorise(seen, waves, factor, count)
+            _weigh(waves, values, solution)
+            _solve(factor, solution)
             for term in range(terms):
                 row = result[band, term, start : start + width]
                 for p in range(width):
@@ -65,28 +73,41 @@ def _load(series: np.ndarray, start: int, width: int, values: np.ndarray, seen: 
 
 
 @kernel
-def _weigh(weights: np.ndarray, rows: np.ndarray, total: np.ndarray) -> None:
-    """The weighted sum of `rows`, with one store for every four products."""
-    total[:] = 0
-    for t in range(0, len(weights), 4):
-        a, b, c, d = weights[t], weights[t + 1], weights[t + 2], weights[t + 3]
+def _weigh(waves: np.ndarray, rows: np.ndarray, totals: np.ndarray) -> None:
+    """The sum of `rows` under each of the first waves. Four rows at a time stay in the cache."""
+    totals[:] = 0
+    for t in range(0, len(rows), 4):
         first, second, third, fourth = rows[t], rows[t + 1], rows[t + 2], rows[t + 3]
-        for p in range(_LANES):
-            total[p] += (a * first[p] + b * second[p]) + (c * third[p] + d * fourth[p])
+        for n in range(len(totals)):
+            a, b, c, d = waves[n, t], waves[n, t + 1], waves[n, t + 2], waves[n, t + 3]
+            for p in range(_LANES):
+                totals[n, p] += (a * first[p] + b * second[p]) + (c * third[p] + d * fourth[p])
 
 
 @kernel
-def _factorise(
-    seen: np.ndarray, terms_at: np.ndarray, factor: np.ndarray, count: np.ndarray
-) -> None:
-    terms, steps = terms_at.shape
-    normal, products = np.empty((terms, terms, _LANES)), np.ones(steps)
-    _weigh(products, seen, count)
-    for i in range(terms):
+def _normal_matrix(sums: np.ndarray, normal: np.ndarray) -> None:
+    """Its lower half from the waves' sums, by cos a cos b = (cos(a - b) + cos(a + b)) / 2."""
+    for i in range(len(normal)):
         for j in range(i + 1):
-            for t in range(steps):
-                products[t] = terms_at[i, t] * terms_at[j, t]
-            _weigh(products, seen, normal[i, j])
+            m, n = (i + 1) // 2, (j + 1) // 2
+            sine_i, sine_j = i > 0 and i % 2 == 0, j > 0 and j % 2 == 0
+            if sine_i == sine_j:
+                low, high = max(0, 2 * (m - n) - 1), max(0, 2 * (m + n) - 1)
+                a, b = 0.5, -0.5 if sine_i else 0.5
+            else:
+                low, high = 2 * (m - n), 2 * (m + n)
+                a, b = 0.0 if m == n else 0.5 if sine_i else -0.5, 0.5
+            for p in range(_LANES):
+                normal[i, j, p] = a * sums[low, p] + b * sums[high, p]
+
+
+@kernel
+def _factorise(seen: np.ndarray, waves: np.ndarray, factor: np.ndarray, count: np.ndarray) -> None:
+    terms, sums, normal = len(factor), np.empty((len(waves), _LANES)), np.empty_like(factor)
+    _weigh(waves, seen, sums)
+    _normal_matrix(sums, normal)
+    for p in range(_LANES):
+        count[p] = sums[0, p]
     _cholesky(normal, factor)
     trace, ridge = _inverse_trace(factor), np.zeros(_LANES)
     for p in range(_LANES):
@@ -141,11 +162,13 @@ def _inverse_trace(factor: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _solve(values: np.ndarray, terms_at: np.ndarray, factor: np.ndarray, out: np.ndarray) -> None:
-    terms = len(terms_at)
+def _solve(factor: np.ndarray, out: np.ndarray) -> None:
+    """Turn the right-hand sides in `out` into the solutions."""
+    terms = len(factor)
     total = np.empty(_LANES)
     for i in range(terms):
-        _weigh(terms_at[i], values, total)
+        for p in range(_LANES):
+            total[p] = out[i, p]
         for k in range(i):
             for p in range(_LANES):
                 total[p] -= factor[i, k, p] * out[k, p]

@@ -6,6 +6,8 @@ can then be added in any order, which scikit-learn's `KMeans` and `partial_fit` 
 
 import numpy as np
 
+from cubes.jit import kernel
+
 _LATTICE = 4096
 _BLOCK_SCORES = 2**18  # Distances held at a time: they stay in the processor's cache.
 _SETTLED = 1e-5  # The centres' mean squared move, as a share of their variance.
@@ -27,25 +29,49 @@ def nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     centred = (centres - middle).astype("float64")
     norms = (centred**2).sum(axis=1)
     exact = np.vstack([-2 * centred.T, norms])
-    rough, reach = exact.astype("float32"), np.sqrt(norms.max())
-    result = np.empty(len(points), "int64")
-    size = max(256, _BLOCK_SCORES // len(centres))
-    rows, buffer = np.ones((size, len(exact)), "float32"), np.empty((size, len(centres)), "float32")
+    rough, reach = np.ascontiguousarray(exact.T, "float32"), np.sqrt(norms.max())
+    result = np.empty(len(points), "int32")
+    size = int(np.clip(_BLOCK_SCORES // len(centres), 256, 1024))
+    block, scores = (
+        np.ones((size, len(exact)), "float32"),
+        np.empty((len(centres), size), "float32"),
+    )
     for start in range(0, len(points), size):
-        part = points[start : start + size]
-        block, each = rows[: len(part)], np.arange(len(part))
-        np.subtract(part, middle, out=block[:, :-1])
-        scores = np.matmul(block, rough, out=buffer[: len(part)])
-        best = scores.argmin(axis=1)
-        lowest = scores[each, best]
-        scores[each, best] = np.inf
-        length = np.sqrt(np.einsum("ij,ij->i", block[:, :-1], block[:, :-1]))
-        error = (len(exact) + 2) * 2.0**-23 * reach * (2 * length + reach)
-        close = scores[each, scores.argmin(axis=1)] - lowest <= error
-        if close.any():
+        part = np.ascontiguousarray(points[start : start + size], "float32")
+        longest = np.sqrt(_centre(part, middle, block))
+        best, lead = _two_lowest(np.matmul(rough, block.T, out=scores))
+        error = (len(exact) + 2) * 2.0**-23 * reach * (2 * longest + reach)
+        if len(close := np.flatnonzero(lead[: len(part)] <= error)):
             best[close] = (block[close].astype("float64") @ exact).argmin(axis=1)
-        result[start : start + size] = best
-    return result
+        result[start : start + size] = best[: len(part)]
+    return result.astype("int64")
+
+
+@kernel
+def _centre(points: np.ndarray, middle: np.ndarray, block: np.ndarray) -> float:
+    """Put the points less `middle` in the block's first columns. Bounds their squared length."""
+    widest = np.zeros(len(middle), np.float32)
+    for p in range(len(points)):
+        for d in range(len(middle)):
+            block[p, d] = value = points[p, d] - middle[d]
+            widest[d] = abs(value) if abs(value) > widest[d] else widest[d]
+    return (widest * widest).sum()
+
+
+@kernel
+def _two_lowest(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For (centre, point) the row of each point's lowest score, and its lead over the next."""
+    points = scores.shape[1]
+    best = np.zeros(points, np.int32)
+    lowest, second = np.full(points, np.inf, np.float32), np.full(points, np.inf, np.float32)
+    for row in range(len(scores)):
+        number = np.int32(row)
+        for p in range(points):
+            score, low, next_low, own = scores[row, p], lowest[p], second[p], best[p]
+            beaten = low if score < low else score
+            second[p] = beaten if beaten < next_low else next_low
+            lowest[p], best[p] = (score if score < low else low), (number if score < low else own)
+    return best, second - lowest
 
 
 def cluster_sums(points: np.ndarray, centres: np.ndarray) -> np.ndarray:

@@ -182,7 +182,7 @@ def _samples(samples: Any) -> Figure:
     figure, (places, *panels) = _panels(1 + min(len(series), _MOST_PANELS - 1))
     colours = np.array(palette.colours)[legend.codes(labels)]
     samples.geometry.plot(ax=places, color=colours, markersize=6)
-    places.set_title(f"{len(samples):,} labels")
+    places.set(title=f"{len(samples):,} samples", xlabel="", ylabel="")
     _coordinates(places)
     _key(places, palette)
     for axes, (band, columns) in zip(panels, series.items(), strict=False):

@@ -21,8 +21,8 @@ from pipelines.demo.sentinel2 import every, write_scenes
 CROPS = ("maize", "soybean")
 
 
-def simulate(folder: Path) -> dict[str, Any]:
-    landscape, rng = Landscape(square_grid(320), field_size=12), np.random.default_rng(0)
+def simulate(folder: Path, size: int = 320) -> dict[str, Any]:
+    landscape, rng = Landscape(square_grid(size), field_size=12), np.random.default_rng(0)
     grid, truth = landscape.grid, landscape.crops[landscape.field]
     catalog = write_scenes(
         landscape, folder, every(10, datetime(2023, 4, 3), datetime(2023, 11, 1))
@@ -39,7 +39,7 @@ def simulate(folder: Path) -> dict[str, Any]:
     points = shapely.points(*centres(grid, rows, cols))
     roadside = gpd.GeoDataFrame({"crop": truth[rows, cols]}, geometry=points, crs=crs_of(grid))
     roadside.to_file(folder / "roadside.gpkg")
-    hills = 80 + 20 * np.sin(np.arange(grid.height) / 40)[:, None] * np.cos(np.arange(320) / 55)
+    hills = 80 + 20 * np.sin(np.arange(grid.height) / 40)[:, None] * np.cos(np.arange(size) / 55)
     write_raster(folder / "dem.tif", hills.astype("float32"), grid)
     _write_districts(folder, truth, grid)
     return {
@@ -74,7 +74,7 @@ def write_raster(path: Path, values: np.ndarray, grid: GeoBox) -> None:
 
 
 def _write_districts(folder: Path, truth: np.ndarray, grid: GeoBox) -> None:
-    edges = [slice(0, 60), slice(60, 170), slice(170, 320)]
+    edges = [slice(0, 60), slice(60, 170), slice(170, grid.height)]
     parts = {f"D{r}{c}": (edges[r], edges[c]) for r in range(3) for c in range(3)}
     shapes = [shapely.box(*bounds_of(grid[part])) for part in parts.values()]
     districts = gpd.GeoDataFrame({"name": list(parts)}, geometry=shapes, crs=crs_of(grid))

@@ -13,8 +13,8 @@ from pipelines.demo.sentinel2 import every, write_scenes
 _BANDS = ("green", "nir", "nir08", "swir16", "swir22")
 
 
-def simulate(folder: Path) -> dict[str, Any]:
-    landscape, rng = Landscape(square_grid(256), field_size=16), np.random.default_rng(0)
+def simulate(folder: Path, size: int = 256) -> dict[str, Any]:
+    landscape, rng = Landscape(square_grid(size), field_size=16), np.random.default_rng(0)
     moments = every(12, datetime(2021, 1, 5), datetime(2022, 1, 1))
     catalog = write_scenes(landscape, folder, moments, bands=_BANDS)
     for month in range(4, 12):

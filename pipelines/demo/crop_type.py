@@ -8,8 +8,8 @@ from pipelines.demo.landscape import Landscape, square_grid
 from pipelines.demo.sentinel2 import every, write_scenes
 
 
-def simulate(folder: Path) -> dict[str, Any]:
-    landscape = Landscape(square_grid(320))
+def simulate(folder: Path, size: int = 320) -> dict[str, Any]:
+    landscape = Landscape(square_grid(size))
     catalog = write_scenes(landscape, folder, every(12, datetime(2023, 1, 5), datetime(2024, 1, 1)))
     fields = landscape.fields()
     fields.to_file(folder / "truth.gpkg")

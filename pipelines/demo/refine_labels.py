@@ -32,8 +32,10 @@ def write_noisy_map(
     return fine[: grid.height, : grid.width]
 
 
-def simulate(folder: Path) -> dict[str, Any]:
-    landscape = Landscape(square_grid(96), crops=("grass", "maize", "winter wheat"), field_size=20)
+def simulate(folder: Path, size: int = 96) -> dict[str, Any]:
+    landscape = Landscape(
+        square_grid(size), crops=("grass", "maize", "winter wheat"), field_size=20
+    )
     catalog = write_scenes(landscape, folder, every(12, datetime(2023, 1, 5), datetime(2024, 1, 1)))
     landscape.fields().to_file(folder / "truth.gpkg")
     names, codes = np.unique(landscape.crops, return_inverse=True)

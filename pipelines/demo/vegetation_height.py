@@ -14,8 +14,8 @@ from pipelines.demo.woodland import Woodland
 YEARS = range(2019, 2025)
 
 
-def simulate(folder: Path) -> dict[str, Any]:
-    recipe = write_inputs(Woodland(square_grid(96, 30), YEARS), folder, months=range(1, 13, 2))
+def simulate(folder: Path, size: int = 96) -> dict[str, Any]:
+    recipe = write_inputs(Woodland(square_grid(size, 30), YEARS), folder, months=range(1, 13, 2))
     return recipe | {"model": {"trees": 80, "depth": 4, "search_samples": 600}}
 
 
