@@ -63,7 +63,7 @@ def tutorial(scene: Path, output: Path) -> None:
     def curve(t: Any, c: Any, a1: Any, b1: Any, a2: Any, b2: Any, a3: Any, b3: Any) -> Any:
         return design_of(t) @ np.array([c, a1, b1, a2, b2, a3, b3])
 
-    fit = series.curvefit(t, curve, errors="ignore").curvefit_coefficients
+    fit = series.curvefit(t, curve, reduce_dims="time", errors="ignore").curvefit_coefficients
     values = fit.transpose("y", "x", ...).compute(scheduler="synchronous").values
     grid = cube.odc.assign_crs(stack.attrs["crs"]).odc.geobox
     _map(values.reshape(*values.shape[:2], 35).astype("float32"), grid, scene, output)
