@@ -1,30 +1,46 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALLED := .venv/.installed
+INSTALL := $(BIN)/python -m pip install --quiet $(PIP_FLAGS) --constraint constraints.txt --editable
 
-.PHONY: install demo test test-slow lint constraints
+.PHONY: install demo test test-slow lint bench reference constraints
 
-install: $(INSTALLED)
+install: .venv/.dev
 
-$(INSTALLED): pyproject.toml constraints.txt
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# Each of these installs the extra of its name.
+.venv/.dev .venv/.bench: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) ".[$*]"
+	touch $@ .venv/.base
+
+.venv/.base: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) .
 	touch $@
 
-demo: $(INSTALLED)
+demo: .venv/.base
 	$(BIN)/cropcubes demo
 
-test: $(INSTALLED)
+test: install
 	$(BIN)/pytest -n 2 -m "not slow"
 
-test-slow: $(INSTALLED)
+test-slow: install
 	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
-lint: $(INSTALLED)
+lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# All four run, and any missed target fails the command.
+bench: .venv/.bench
+	failed=0; for name in kernels speed products scale; do \
+		$(BIN)/python benchmarks/$$name.py || failed=1; \
+	done; exit $$failed
+
+reference: install
+	$(BIN)/python -m pipelines.reference > docs/recipes.md
+
 constraints:
-	$(BIN)/python -m pip freeze --exclude-editable --exclude uv | sed 's/+cpu$$//' > constraints.txt
+	$(BIN)/python -m pip freeze --exclude-editable | sed 's/+cpu$$//' > constraints.txt

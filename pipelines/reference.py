@@ -53,7 +53,9 @@ def _rows(
         raise ValueError(f"The key {key} of {section} needs a docstring.")
     values = _values(field)
     if group:
-        values = places.get(group, "keys below")
+        values = places.get(group, "keys below") + (
+            ", each under a name" * (get_origin(field.annotation) is dict)
+        )
     meaning = " ".join(meaning.split("\n\n")[0].split()).replace("|", r"\|")
     yield f"| `{key}` | {_default(field)} | {values} | {meaning} |"
     if group and group not in places:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import shapely
 from odc.geo.geobox import GeoBox
 
@@ -71,6 +72,11 @@ class Tiling:
     def keys(self, chosen: np.ndarray) -> list[str]:
         """The keys of the tiles that are true in an array of `shape`."""
         return [self.key(row, col) for row, col in np.argwhere(chosen).tolist()]
+
+    def deal(self, pixels: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        """The rows of a table with `row` and `col`, by the key of their tile."""
+        groups = pixels.groupby([pixels["row"] // self.size, pixels["col"] // self.size])
+        return {self.key(*where): rows for where, rows in groups}
 
     def tile(self, key: str, halo: int = 0) -> Tile:
         starts = (int(number) * self.size for number in key[1:].split("c"))

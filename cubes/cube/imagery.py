@@ -28,6 +28,7 @@ from cubes.seasons import Period
 
 CONNECTIONS = 8
 """Remote days read at once by one tile."""
+_ALLOWED = {"copernicus": 4}
 
 
 @dataclass(frozen=True)
@@ -122,8 +123,8 @@ class Imagery:
             return self.mosaicker.paint(self.days[step].scenes, grid, image, wanted)
 
         steps = range(len(self.days))
-        if any("://" in asset.href for scene in self.scenes for asset in scene.assets):
-            with ThreadPoolExecutor(CONNECTIONS) as pool:
+        if remote := {a.access for scene in self.scenes for a in scene.assets if "://" in a.href}:
+            with ThreadPoolExecutor(min(_ALLOWED.get(way, CONNECTIONS) for way in remote)) as pool:
                 skipped = list(pool.map(paint, steps))
         else:
             skipped = list(map(paint, steps))

@@ -41,7 +41,7 @@ class Reader(Settings):
     """How files are read."""
 
     loader: Literal["odc-stac", "stackstac"] = "odc-stac"
-    """The library that fetches pixels. Both give the same cube."""
+    """Whose reader fetches the pixels. Both give the same cube, and the default is faster."""
     requester_pays: bool = False
     """Agree to be billed for reading from requester-pays buckets."""
     retries: Annotated[int, Field(ge=0, le=10)] = 4

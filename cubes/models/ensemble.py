@@ -11,14 +11,14 @@ from cubes.errors import InputError
 from cubes.files.storage import Location
 from cubes.models.boosting import Trees
 from cubes.models.conformal import TAIL, Conformal
-from cubes.models.model import (
-    MANIFEST,
-    Model,
+from cubes.models.manifests import (
+    expecting,
     member_file,
     model_folder,
     read_manifest,
     write_manifest,
 )
+from cubes.models.model import Model
 
 _KIND, _SCALE = "regression ensemble", "error-scale"
 
@@ -67,7 +67,7 @@ class Ensemble:
     def open(cls, path: Location) -> "Ensemble":
         """A saved ensemble, by its folder, its manifest or its run's output."""
         folder = model_folder(path)
-        try:
+        with expecting(folder, "model of heights"):
             manifest = read_manifest(folder)
             if manifest["kind"] != _KIND:
                 raise InputError(f"{folder} holds a {manifest['kind']}, not a model of heights.")
@@ -80,12 +80,6 @@ class Ensemble:
                 manifest["origin"],
                 manifest["metrics"],
             )
-        except InputError:
-            raise
-        except (OSError, KeyError, TypeError, ValueError):
-            raise InputError(
-                f"{folder} has no readable {MANIFEST}. Name the `models` folder of a finished run."
-            ) from None
 
 
 def member_predictions(members: tuple[Trees, ...], values: np.ndarray) -> np.ndarray:

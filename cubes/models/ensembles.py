@@ -16,13 +16,14 @@ from cubes.labels.class_maps import NO_GROUP
 from cubes.labels.picking import lottery
 from cubes.models.boosting import Boosting, Switch, Trees
 from cubes.models.forest import Forest
-from cubes.models.model import (
-    Model,
+from cubes.models.manifests import (
+    expecting,
     member_file,
     model_folder,
     read_manifest,
     write_manifest,
 )
+from cubes.models.model import Model
 from cubes.models.tuning import choose
 from cubes.settings import Settings
 
@@ -180,7 +181,7 @@ class Ensembles:
         """The ensembles in an output or its `models` folder. Trees are read when needed."""
         folder = model_folder(path)
         members: dict[str, list[Trees]] = {}
-        try:
+        with expecting(folder, f"{_KIND} model"):
             manifest = read_manifest(folder)
             for name, entry in manifest["members"].items():
                 trees = Trees(
@@ -188,13 +189,6 @@ class Ensembles:
                 )
                 members.setdefault(entry["crop"], []).append(trees)
             return cls(manifest["ensemble"], members, manifest["features"], manifest["origin"])
-        except InputError:
-            raise
-        except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, ValueError):
-            raise InputError(
-                f"{folder} holds no {_KIND} model. Name the `models` folder of a finished run of "
-                "the same product."
-            ) from None
 
 
 def member_name(crop: int, member: int) -> str:

@@ -9,18 +9,23 @@ import numpy as np
 import pandas as pd
 
 from cubes.cells import Cells, boxes_meet, encloses, within
-from cubes.errors import InputError, check_format, listing
+from cubes.errors import InputError, listing
 from cubes.files.storage import Location, existing, locate
 from cubes.geometry import Bounds
 from cubes.labels.legend import Legend
 from cubes.models.boosting import Trees
 from cubes.models.importance import GAIN, gain_shares
+from cubes.models.manifests import (
+    MANIFEST,
+    expecting,
+    member_file,
+    model_folder,
+    read_manifest,
+    write_manifest,
+)
 from cubes.pages.accuracy import held_out, importance
 from cubes.pages.markup import tag
-from cubes.version import __version__
 
-FORMAT_VERSION = 1
-MANIFEST = "model.json"
 POOLED = "pooled"
 
 Places = Callable[[], tuple[np.ndarray, np.ndarray]]
@@ -64,6 +69,8 @@ class Model:
         The class names, in the order of their codes in a map.
     metrics
         Accuracy on held-out spatial blocks, overall and per cell.
+    importance
+        Each feature's share of the gain, the largest first.
     """
 
     features: Mapping[str, str]
@@ -160,27 +167,6 @@ class Model:
         return {name: pixels for name, pixels in taken.items() if pixels.any()}
 
 
-def member_file(folder: Location, name: str) -> Location:
-    return folder / f"{name}.xgboost.json"
-
-
-def model_folder(path: Location) -> Location:
-    """The folder of a model of any kind, from that, its manifest or its run's output."""
-    folder = path.parent if path.name == MANIFEST else path
-    return folder / "models" if (folder / "models" / MANIFEST).exists() else folder
-
-
-def read_manifest(folder: Location) -> dict[str, Any]:
-    manifest = (folder / MANIFEST).read_json()
-    check_format(manifest["format_version"], FORMAT_VERSION, f"The model {folder}")
-    return manifest
-
-
-def write_manifest(folder: Location, kind: str, entries: Mapping[str, Any]) -> None:
-    about = {"format_version": FORMAT_VERSION, "kind": kind, "software": f"cropcubes {__version__}"}
-    (folder / MANIFEST).write_json({**about, **entries}, indent=1)
-
-
 def load_model(path: str | os.PathLike[str]) -> Model:
     """Open a model saved by `Model.save`, or the `models` folder of a run's output.
 
@@ -197,7 +183,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
 def open_model(path: Location) -> Model:
     """As `load_model`, but each member's file is read only where a pixel needs it."""
     folder = model_folder(existing(path, "model"))
-    try:
+    with expecting(folder, f"readable {MANIFEST}"):
         manifest = read_manifest(folder)
         entries = manifest["members"].items()
         return Model(
@@ -209,9 +195,3 @@ def open_model(path: Location) -> Model:
             manifest["metrics"],
             manifest["origin"],
         )
-    except InputError:
-        raise
-    except (FileNotFoundError, KeyError, TypeError, ValueError):
-        raise InputError(
-            f"{folder} holds no readable {MANIFEST}. Name the `models` folder of a finished run."
-        ) from None

@@ -19,8 +19,15 @@ from cubes.files.storage import Location
 from cubes.labels.legend import NODATA
 from cubes.models.boosting import Trees
 from cubes.models.kmeans import nearest, snap
+from cubes.models.manifests import (
+    MANIFEST,
+    expecting,
+    member_file,
+    model_folder,
+    read_manifest,
+    write_manifest,
+)
 from cubes.models.mapcurves import Translation
-from cubes.models.model import MANIFEST, member_file, model_folder, read_manifest, write_manifest
 from cubes.settings import Settings
 
 KIND = "phenoregions"
@@ -155,15 +162,8 @@ class SeasonModel:
     def open(path: Location) -> "SeasonModel":
         """The model in a folder, or in a run's output. A process keeps the last two."""
         folder = model_folder(path)
-        try:
+        with expecting(folder, "whole model of phenoregions"):
             return _opened(folder, hashlib.sha256((folder / MANIFEST).read_bytes()).hexdigest())
-        except InputError:
-            raise
-        except (FileNotFoundError, KeyError, TypeError, ValueError):
-            raise InputError(
-                f"{folder} holds no whole model of phenoregions. Name the `models` folder of a "
-                "finished in-season run."
-            ) from None
 
 
 def region_ranks(regions: pd.Categorical, known: list[str]) -> np.ndarray:

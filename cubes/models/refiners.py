@@ -13,7 +13,13 @@ from cubes.features.gaps import fill_linear
 from cubes.features.scaling import Scaling
 from cubes.files.storage import Location
 from cubes.models.boosting import Trees
-from cubes.models.model import member_file, model_folder, read_manifest, write_manifest
+from cubes.models.manifests import (
+    expecting,
+    member_file,
+    model_folder,
+    read_manifest,
+    write_manifest,
+)
 from cubes.models.patches import patch_window
 
 WEIGHTS, TREES = "statt.safetensors", "boosted"
@@ -117,7 +123,7 @@ class Refiner:
 def open_refiner(path: Location) -> Refiner:
     """The model in a `models` folder, or in the output that has one. Nothing is unpickled."""
     folder = model_folder(path)
-    try:
+    with expecting(folder, "model that refines labels"):
         manifest = read_manifest(folder)
         trees, network = manifest["trees"], manifest["network"]
         return Refiner(
@@ -129,9 +135,3 @@ def open_refiner(path: Location) -> Refiner:
             manifest["training"],
             manifest["origin"],
         )
-    except InputError:
-        raise
-    except (FileNotFoundError, KeyError, TypeError, ValueError):
-        raise InputError(
-            f"{folder} holds no model that refines labels. Name the `models` folder of such a run."
-        ) from None

@@ -13,7 +13,8 @@ from cubes.errors import InputError
 from cubes.files.storage import Location
 from cubes.labels.legend import Legend
 from cubes.models.boosting import Boosting
-from cubes.models.model import MANIFEST, POOLED, Model, open_model
+from cubes.models.manifests import MANIFEST
+from cubes.models.model import POOLED, Model, open_model
 from cubes.models.training import Fit, fit_member
 
 PERCENTILES = (0, 5, 10, 15, 20, 25, 30, 85, 90, 95, 100)

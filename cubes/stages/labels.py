@@ -85,9 +85,7 @@ def labelled_pixels(job: Job, source: LabelSource, cells: Cells) -> dict[str, Pi
     """The stage `labels`: for each tile that has any, the way to its labelled pixels."""
     plan = job.plan
     if not source.is_raster:
-        table, size = plan.tables["labels"], plan.tiling.size
-        by_tile = table.groupby([table["row"] // size, table["col"] // size])
-        return {plan.tiling.key(*where): rows.copy for where, rows in by_tile}
+        return {key: rows.copy for key, rows in plan.tiling.deal(plan.tables["labels"]).items()}
 
     maps = class_maps(plan, source, cells)
 

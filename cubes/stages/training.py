@@ -16,7 +16,8 @@ from cubes.geometry import Bounds
 from cubes.models.boosting import Boosting
 from cubes.models.census import require_classes
 from cubes.models.distributed import Partitioned
-from cubes.models.model import Member, Model, member_file, open_model
+from cubes.models.manifests import member_file
+from cubes.models.model import Member, Model, open_model
 from cubes.models.training import Fit, fit_classifier, fit_member, inside_bounds
 from cubes.models.validation import Results, held_out_metrics, held_out_suspects
 from cubes.stages.features import SeasonFeatures

@@ -14,7 +14,7 @@ from urllib.parse import quote, unquote
 
 from cubes.errors import InputError, listing
 from cubes.files.storage import Location, watching
-from cubes.models.model import MANIFEST, member_file
+from cubes.models.manifests import MANIFEST, member_file
 from cubes.store.stac import ITEM
 
 OWN_NAMES = (

@@ -23,7 +23,7 @@ from cubes.geometry import centres
 from cubes.labels.class_maps import NO_GROUP
 from cubes.models.boosting import Trees
 from cubes.models.ensembles import Ensembles, Ensembling, member_name
-from cubes.models.model import member_file
+from cubes.models.manifests import member_file
 from cubes.stages.features import SeasonFeatures
 from cubes.stages.inputs import InputPath
 from cubes.stages.job import Job
@@ -68,8 +68,7 @@ def with_units(plan: Plan, pixels: Mapping[str, Pixels]) -> dict[str, Pixels]:
         return joined
     places = units[_PLACE].drop_duplicates()
     places = places.assign(year=min(plan.seasons), label=_UNIT, group=NO_GROUP)
-    for where, own in places.groupby([places[axis] // plan.tiling.size for axis in _PLACE]):
-        key = plan.tiling.key(*where)
+    for key, own in plan.tiling.deal(places).items():
         joined[key] = partial(_joined, pixels.get(key), own)
     return joined
 

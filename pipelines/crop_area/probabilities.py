@@ -58,11 +58,9 @@ class Scored:
 def score_tiles(job: Job, features: SeasonFeatures, model: Ensembles) -> Scored:
     """The stage `predict`: write `probability` and `uncertainty`, and count them in the frame."""
     crops, frame, survey = list(model.members), frame_of(job.plan), survey_of(job.plan)
-    stores, size = _create_stores(job, crops), job.plan.tiling.size
+    stores = _create_stores(job, crops)
     places = survey.visited.reindex(columns=["row", "col"]).dropna().drop_duplicates().astype(int)
-    by_tile = {
-        job.plan.tiling.key(*k): v.values for k, v in places.groupby([*places.values.T // size])
-    }
+    by_tile = {key: own.to_numpy() for key, own in job.plan.tiling.deal(places).items()}
 
     def work_for(tile: Tile) -> Any:
         sources = features.touching(tile.grid), frame.touching(tile.grid), model

@@ -18,7 +18,8 @@ from cubes.files.storage import Location
 from cubes.geometry import LONLAT
 from cubes.labels.class_maps import NO_GROUP
 from cubes.models.boosting import Boosting, Trees
-from cubes.models.model import Member, member_file, write_manifest
+from cubes.models.manifests import member_file, write_manifest
+from cubes.models.model import Member
 from cubes.models.shots import CLASSES, CROP_HEIGHTS, TREE, held_out_report
 from cubes.models.training import fit_member
 from cubes.stages.job import Job

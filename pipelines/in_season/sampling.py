@@ -89,7 +89,7 @@ def sample_seasons(job: Job, settings: SeasonSettings) -> Seasons:
     """Read the whole seasons once, for all the passes of clustering and labelling."""
     plan, source, folder = job.plan, settings.labels, job.work / "seasons"
     assert source is not None
-    profile, size = Profile.parse(plan.notes["profile"]), plan.tiling.size
+    profile = Profile.parse(plan.notes["profile"])
     seasons = {year: plan.seasons[year] for year in plan.notes["whole_seasons"]}
     cells = settings.cells and cells_of(plan, settings.cells)
     cropland = cropland_of(plan, settings.cropland)
@@ -98,8 +98,7 @@ def sample_seasons(job: Job, settings: SeasonSettings) -> Seasons:
         maps = _crop_maps(class_maps(plan, source, Cells()), settings)
     else:
         table = plan.tables["labels"]
-        by_tile = table.groupby([table["row"] // size, table["col"] // size])
-        points = {plan.tiling.key(*where): rows for where, rows in by_tile}
+        points = plan.tiling.deal(table)
     fine = samples_per_side(plan.rasters["labels"], plan.grid) if maps else 1
 
     def work_for(tile: Tile) -> Any:

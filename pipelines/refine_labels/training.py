@@ -16,7 +16,7 @@ from cubes.files.storage import Location, locate
 from cubes.labels.legend import NODATA, Legend
 from cubes.labels.picking import Sampling, lottery
 from cubes.models.boosting import Boosting, Trees, class_objective, fit_booster
-from cubes.models.model import member_file
+from cubes.models.manifests import member_file
 from cubes.models.patches import PatchStream
 from cubes.models.refiners import TREES, Network, Refiner, open_refiner, pixel_features
 from cubes.models.statt import require_torch

@@ -25,7 +25,7 @@ from cubes.models.ensemble import (
     stored_members,
     trees_entry,
 )
-from cubes.models.model import member_file
+from cubes.models.manifests import member_file
 from cubes.stages.inputs import InputPath
 from cubes.stages.job import Job
 from cubes.stages.large_models import Size
