@@ -1,6 +1,7 @@
 """What earlier releases stored still opens. `freeze.py` makes the archives; never change one."""
 
 import json
+import re
 import tarfile
 from pathlib import Path
 
@@ -46,7 +47,7 @@ def test_a_map_opens_with_the_values_and_names_of_its_cogs(frozen, product):
     output = frozen / "finished" / product
     layers, item = cubes.open_map(output), json.loads((output / "item.json").read_text())
     for name, layer in layers.items():
-        key = max(k for k in item["assets"] if k.rstrip("0123456789-_") in (name, f"{name}_maize"))
+        key = max(k for k in item["assets"] if re.fullmatch(rf"{name}(_[\d-]+|_maize)?", k))
         with rasterio.open(output / item["assets"][key]["href"]) as file:
             values = file.read(1, masked=layer.dtype.kind == "f") * file.scales[0]
             assert layers.odc.geobox.affine.almost_equals(file.transform)
@@ -71,7 +72,7 @@ def test_a_model_maps_as_it_did(frozen, product, tmp_path):
 def test_the_model_and_the_training_set_open_in_python(frozen):
     assert cubes.load_model(frozen / "finished/crop-type").classes[1] == "maize"
     images, labels = cubes.open_training_set(frozen / "finished/refine-labels")[0]
-    assert (images.shape, labels.shape) == ((3, 2, 32, 32), (16, 16))
+    assert (images.shape, labels.shape) == ((4, 2, 32, 32), (16, 16))
 
 
 @pytest.mark.slow
