@@ -3,6 +3,7 @@
 They are a cache, not finished work: a tile whose file is gone is simply read again.
 """
 
+import json
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
@@ -45,28 +46,25 @@ class KeptFeatures:
         return set(sorted(keys)[: int(room // each)])
 
     def sample(
-        self,
-        features: SeasonFeatures,
-        tile: Tile,
-        seen: Sightings,
-        year: int,
-        rows: np.ndarray,
-        cols: np.ndarray,
+        self, features: SeasonFeatures, tile: Tile, year: int, rows: np.ndarray, cols: np.ndarray
     ) -> tuple[np.ndarray, dict[str, str]]:
         """As `SeasonFeatures.at` for pixels of the whole grid, keeping the tile if they span it."""
         grid = tile.grid
         if 2 * (np.ptp(rows) + 1) * (np.ptp(cols) + 1) < grid.height * grid.width:
             return features.at(tile.whole, year, rows, cols)
         rows, cols = rows - tile.core[0].start, cols - tile.core[1].start
-        cube = seen.of(features.read(grid, year), tile)
+        cube = (seen := Sightings()).of(features.read(grid, year), tile)
         values = np.empty((len(features.definitions), len(rows)), "float32")
-        for part, strip in self._keeping(features.strips(cube, grid, year), tile, year):
+        for part, strip in self._keeping(features.strips(cube, grid, year), tile, year, seen):
             own = (rows >= part.start) & (rows < part.stop)
             values[:, own] = strip[:, rows[own] - part.start, cols[own]]
         return values, cube.attrs["unreadable"]
 
-    def strips(self, tile: Tile, year: int, count: int) -> Strips | None:
-        """A tile's `count` features as `SeasonFeatures.strips` gives them, if they were kept."""
+    def strips(self, tile: Tile, year: int, count: int, seen: Sightings) -> Strips | None:
+        """A tile's `count` features as `SeasonFeatures.strips` gives them, if they were kept.
+
+        What was noted when their cube was read is added to `seen`.
+        """
         (height, width), file = tile.grid.shape, self._file(tile, year)
         row_bytes = 4 * count * width
 
@@ -76,15 +74,20 @@ class KeptFeatures:
                     values = np.frombuffer(stream.read(_ROWS * row_bytes), "float32")
                     yield slice(top, top + _ROWS), values.reshape(-1, count, width).swapaxes(0, 1)
 
-        with suppress(OSError):
+        with suppress(OSError, ValueError):
             if file.stat().st_size == height * row_bytes:
-                return read(file.open("rb"))
+                noted, strips = (
+                    json.loads(file.with_suffix(".json").read_bytes()),
+                    read(file.open("rb")),
+                )
+                seen.add(noted)
+                return strips
         return None
 
     def clear(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)
 
-    def _keeping(self, strips: Strips, tile: Tile, year: int) -> Strips:
+    def _keeping(self, strips: Strips, tile: Tile, year: int, seen: Sightings) -> Strips:
         """Pass every strip on, and store them all unless the disk refuses."""
         partial = self.folder / uuid.uuid4().hex
         try:
@@ -96,6 +99,7 @@ class KeptFeatures:
                 yield rows, strip
             if is_whole:
                 with suppress(OSError):
+                    self._file(tile, year).with_suffix(".json").write_text(json.dumps(seen.summary))
                     partial.replace(self._file(tile, year))
         finally:
             partial.unlink(missing_ok=True)

@@ -25,9 +25,12 @@ class Sightings:
 
     def of(self, cube: xr.Dataset, tile: Tile) -> xr.Dataset:
         """Take note of a cube on the tile's whole grid, and give it back."""
-        self.summary["unreadable"] |= cube.attrs["unreadable"]
-        self.summary["observed"] += _observe(cube, tile)
+        self.add({"unreadable": cube.attrs["unreadable"], "observed": _observe(cube, tile)})
         return cube
+
+    def add(self, summary: Mapping[str, Any]) -> None:
+        self.summary["unreadable"] |= summary["unreadable"]
+        self.summary["observed"] += summary["observed"]
 
 
 def _observe(cube: xr.Dataset, tile: Tile) -> list[dict[str, Any]]:

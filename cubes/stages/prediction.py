@@ -84,7 +84,7 @@ def _classify(
     used, (x, y) = feature_rows(features, model.features), (a.ravel() for a in centres(grid))
     seen = Sightings()
     for n, year in enumerate(features.seasons):
-        strips = kept and kept.strips(tile, year, len(features.definitions))
+        strips = kept and kept.strips(tile, year, len(features.definitions), seen)
         # Unnamed, the cube goes with its strips, before the next season's is read.
         strips = strips or features.strips(seen.of(features.read(grid, year), tile), grid, year)
         for rows, strip in strips:

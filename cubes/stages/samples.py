@@ -19,7 +19,6 @@ from cubes.stages.features import SeasonFeatures
 from cubes.stages.job import Job
 from cubes.stages.kept_features import KeptFeatures
 from cubes.stages.labels import Pixels
-from cubes.stages.observations import Sightings
 from cubes.stages.plan import store_table
 
 
@@ -87,17 +86,18 @@ def _sample(
 ) -> TileResult:
     labelled, names = pixels(), list(features.definitions)
     dropped: Counter[str] = Counter()
-    seen, parts = Sightings(), []
+    unreadable: dict[str, str] = {}
+    parts = []
     for year, rows in labelled.groupby("year"):
         where = year, rows["row"].to_numpy(), rows["col"].to_numpy()
         if kept:
-            values, skipped = kept.sample(features, tile, seen, *where)
+            values, skipped = kept.sample(features, tile, *where)
         else:
             values, skipped = features.at(tile.whole, *where)
         parts.append(sample_table(rows, values, names, tile.whole, dropped))
-        seen.summary["unreadable"] |= skipped
+        unreadable |= skipped
     parts = parts or [sample_table(labelled, None, names, tile.whole, dropped)]
     table = pd.concat(parts, ignore_index=True)
     store_table(file, table)
-    summary = count_samples(table, cells) | {"dropped": dropped} | seen.summary
+    summary = count_samples(table, cells) | {"dropped": dropped, "unreadable": unreadable}
     return TileResult(summary=summary)

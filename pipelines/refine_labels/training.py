@@ -15,11 +15,12 @@ from cubes.features.scaling import Scaling
 from cubes.files.storage import Location, locate
 from cubes.labels.legend import NODATA, Legend
 from cubes.labels.picking import Sampling, lottery
-from cubes.models.boosting import Boosting, Trees, class_objective, fit_booster
+from cubes.models.boosting import Boosting, Switch, Trees, class_objective
 from cubes.models.manifests import member_file
 from cubes.models.patches import PatchStream
 from cubes.models.refiners import TREES, Network, Refiner, open_refiner, pixel_features
 from cubes.models.statt import require_torch
+from cubes.models.tuning import fit_chosen
 from cubes.settings import Settings
 from cubes.stages.features import SeasonFeatures
 from cubes.stages.inputs import InputPath
@@ -66,6 +67,10 @@ class RefinerSettings(Settings):
     """Boosting rounds, of the kind `boosted` or of STATT's baseline."""
     depth: Annotated[int, Field(ge=1, le=20)] = 6
     """The trees' greatest depth."""
+    select: Switch = False
+    """For the trees: recursive feature elimination down to this many; `true` means 40."""
+    tune: Switch = False
+    """For the trees: successive halving among this many settings; `true` means 2 to 32."""
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
     """Another gives other random draws."""
 
@@ -88,7 +93,7 @@ class RefinerSettings(Settings):
     def boosting(self) -> Boosting:
         rate = self.learning_rate if self.kind == "boosted" else None
         options = {"trees": self.trees, "depth": self.depth, "learning_rate": rate or 0.1}
-        return Boosting.parse({**options, "seed": self.seed})
+        return Boosting.parse(options | self.model_dump(include={"select", "tune", "seed"}))
 
 
 def plan_refiner(plan: Plan, settings: RefinerSettings) -> Plan:
@@ -147,7 +152,8 @@ def train_refiner(
     legend, features = store.layer("cleaned").legend, SeasonFeatures.of(job.plan)
     assert isinstance(legend, Legend)
     trees_file, weights = member_file(job.work, TREES), job.work / "best.safetensors"
-    fit = partial(_fit_trees, samples, scaling, len(legend.names), settings.boosting, trees_file)
+    data = (samples, split.grids.size, scaling, len(legend.names))
+    fit = partial(_fit_trees, *data, settings.boosting, trees_file)
     fitted = job.runner.map("train.trees", [TREES], lambda _: fit)[TREES]
     trees, network, report = Trees(fitted["sha256"], tuple(fitted["base"]), trees_file), None, {}
     if settings.kind == "statt":
@@ -167,12 +173,18 @@ def adopt_refiner(job: Job, model: Refiner) -> Refiner:
 
 
 def _fit_trees(
-    files: list[Location], scaling: Scaling, classes: int, boosting: Boosting, target: Location
+    files: list[Location],
+    grid_size: int,
+    scaling: Scaling,
+    classes: int,
+    boosting: Boosting,
+    target: Location,
 ) -> dict[str, Any]:
     table = pd.concat(map(read_stored, files)).sort_values(["row", "col"])
     series = table.filter(like="value_").to_numpy().T.reshape(-1, len(scaling.low), len(table))
     values, labels = pixel_features(series, scaling).T, table["label"].to_numpy()
-    trees = Trees.of(fit_booster(values, labels, boosting, class_objective(classes)))
+    grids = (table["row"] // grid_size * 2**32 + table["col"] // grid_size).to_numpy()
+    trees = Trees.of(fit_chosen(values, labels, grids, boosting, class_objective(classes)))
     target.write_bytes(trees.content())
     return {"sha256": trees.sha256, "base": trees.base}
 

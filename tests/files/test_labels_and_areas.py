@@ -194,6 +194,7 @@ def test_legends(written):
 def test_real_samples_read_the_same_as_a_european_spreadsheet_saves_them(shared, tmp_path):
     original = shared / "scenes/mato-grosso/samples.csv"
     rows = pd.read_csv(original, parse_dates=["from", "to"], float_precision="round_trip")
+    rows = rows.astype({"from": "datetime64[ns]", "to": "datetime64[ns]"})
     options = {"sep": ";", "decimal": ",", "date_format": "%d/%m/%Y", "encoding": "utf-16"}
     rows.iloc[:, ::-1].rename(columns=str.upper).to_csv(tmp_path / "a.csv", **options)
     for labels in (read_labels(original), read_labels(tmp_path / "a.csv", day_first=True)):

@@ -30,10 +30,10 @@ def frozen(request, tmp_path_factory):
     return folder
 
 
-def assert_alike(output, stored):
+def assert_alike(output, stored, skipped=()):
     """Another processor or library may round a few pixels the other way."""
     new, old = cubes.open_map(output), cubes.open_map(stored)
-    for name in set(old) - {"status"}:
+    for name in set(old) - {"status", *skipped}:
         assert np.isclose(new[name], old[name], atol=0.011, equal_nan=True).mean() > 0.98, name
         assert new[name].attrs.get("class_names") == old[name].attrs.get("class_names")
 
@@ -66,7 +66,9 @@ def test_a_model_maps_as_it_did(frozen, product, tmp_path):
         {k: v for k, v in recipe.items() if k not in unused} | saved | {"output": str(tmp_path)}
     )
     pipelines.run(save_recipe(frozen / "reuse.yaml", recipe))
-    assert_alike(tmp_path, frozen / "finished" / product)
+    # crop-height trains its cells anew, and another XGBoost draws other subsamples.
+    retrained = ["confidence"] if product == "crop-height" else []
+    assert_alike(tmp_path, frozen / "finished" / product, retrained)
 
 
 def test_the_model_and_the_training_set_open_in_python(frozen):

@@ -195,7 +195,7 @@ def test_imagery_is_read_once_and_a_lost_copy_of_its_features_changes_nothing(
     assert not (tmp_path / "once/work/features").exists()
 
     pipelines.run(farm.recipe(tmp_path / "cut"), stage="sample")
-    (kept,) = (tmp_path / "cut/work/features").iterdir()
+    (kept,) = (tmp_path / "cut/work/features").glob("*.f32")
     kept.write_bytes(kept.read_bytes()[:-400])
     again = pipelines.run(farm.recipe(tmp_path / "cut"))
     xr.testing.assert_identical(open_map(again.output), open_map(first.output))

@@ -11,6 +11,7 @@ import pytest
 import rasterio
 import torch
 import xarray as xr
+import xgboost
 from affine import Affine
 from odc.geo.geobox import GeoBox
 
@@ -23,8 +24,8 @@ from pipelines.demo.sentinel2 import every, write_asset, write_scenes
 from tests.support.farm import CROPS, names_in, open_map, save_recipe
 from tests.support.noisy import refine_declarations
 
-TINY_STATT = {"widths": [4, 4, 4], "epochs": 3, "patches": 12, "trees": 5}
-EAGER = {"anchor": 0.36, "neighbour": 0.33}  # So that a barely trained network grows regions.
+TINY_STATT = {"widths": [4, 4, 4], "epochs": 4, "patches": 24, "trees": 5}
+EAGER = {"anchor": 0.42, "neighbour": 0.4}  # So that a barely trained network grows regions.
 
 
 class Noisy:
@@ -186,6 +187,13 @@ def test_a_saved_model_maps_without_labels_unless_it_was_changed(noisy, statt, t
     (tmp_path / "saved/statt.safetensors").write_bytes(b"other")
     with pytest.raises(cubes.InputError, match="has changed since it was saved"):
         pipelines.run(noisy.recipe(tmp_path / "other", **changes))
+
+
+def test_the_trees_can_select_their_features(noisy, tmp_path):
+    model = {"kind": "boosted", "trees": 10, "select": 4, "tune": 2}
+    pipelines.run(noisy.recipe(tmp_path, model=model), stage="train")
+    booster = xgboost.Booster(model_file=tmp_path / "models/boosted.xgboost.json")
+    assert 0 < len(booster.get_score()) <= 4 < booster.num_features()
 
 
 def test_a_table_merges_and_drops_and_the_run_warns_of_it(noisy, boosted, tmp_path):

@@ -76,7 +76,8 @@ def test_a_changed_catalog_does_not_alter_the_plan(farm, recipe, out, expected, 
     pipelines.run(recipe, stage="plan")
     file.write_text(json.dumps(catalog | {"features": catalog["features"][::2]}))
     resumed = pipelines.run(recipe).metrics["imagery"]["scenes"]
-    assert contents(out) | {"recipe.yaml": ""} == expected | {"recipe.yaml": ""}
+    naming_the_catalog = dict.fromkeys(["recipe.yaml", "report.html"])
+    assert contents(out) | naming_the_catalog == expected | naming_the_catalog
     assert len(crop_type.plan(read_recipe(recipe)).imagery.scenes) < resumed
 
 

@@ -45,7 +45,7 @@ def test_writing_over_a_run_keeps_the_users_files(finished):
     _put(finished, THEIRS)
     cubes.write(open_map(finished)[["confidence"]], finished, overwrite=True)
     left = {name for name in stamps(finished) if not name.startswith("map.zarr/")}
-    assert left == {*THEIRS, "item.json", "cog/confidence.tif"}
+    assert left == {*THEIRS, "item.json", "report.html", "cog/confidence.tif"}
 
 
 def test_a_recipe_saved_beside_a_written_map_is_kept(recipe, undisturbed, out):

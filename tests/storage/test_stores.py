@@ -75,7 +75,7 @@ def test_write_and_overwrite(root):
     with pytest.raises(InputError, match="already holds"):
         cubes.write(new, out.url)
     cubes.write(new, out.url, overwrite=True, zarr_format=3)
-    assert out.names() == ["cog", "item.json", "map.zarr"]
+    assert out.names() == ["cog", "item.json", "map.zarr", "report.html"]
     assert (out / "cog").names() == ["new.tif"]
     found = xr.open_zarr(f"{out.url}/map.zarr")
     assert "old" not in found
