@@ -115,10 +115,9 @@ def trees(folder: Path) -> None:
     )
     require(np.allclose(found[0].T, found[1], atol=1e-5), "XGBoost's margins")
     agreeing = np.isclose(found[0].T, found[2].reshape(-1, 3), atol=1e-4).all(axis=1).mean()
+    require(agreeing > 0.999, "tl2cgen's margins")
     judge("Trees, binning included, over XGBoost", times[1] / times[0], least=4)
-    print(
-        f"Over tl2cgen: {times[2] / times[0]:.1f}, whose margins agree on {agreeing:.2%} of pixels"
-    )
+    print(f"Over tl2cgen: {times[2] / times[0]:.1f}")
 
 
 def trends(folder: Path) -> None:

@@ -20,7 +20,7 @@ from serving import slow_server
 
 import pipelines
 
-SIZE, LABELS, SMALL = 3072, 20_000, 64
+SIZE, LABELS, SMALL = 3072, 20_000, 192
 RIVALS = Path(__file__).with_name("rivals.py")
 
 

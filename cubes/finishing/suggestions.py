@@ -33,7 +33,9 @@ class Suggesting(Settings):
     @model_validator(mode="before")
     @classmethod
     def _bare_count(cls, value: Any) -> Any:
-        return {} if value is True else {"count": value} if isinstance(value, int) else value
+        if value is True:
+            return {}
+        return {"count": value} if isinstance(value, int | str) else value
 
     @property
     def halo(self) -> int:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from cubes.errors import InputError
-from cubes.files.tables import read_table
+from cubes.files.tables import TableFormat, read_table
 from cubes.labels.codes import class_name
 from cubes.labels.legend import NODATA, Legend
 
@@ -32,10 +32,10 @@ class MergeTable:
         return self.classes.get(str(code) if self.by_code else name) or None
 
 
-def read_merge_table(path: str) -> MergeTable:
+def read_merge_table(path: str, format: TableFormat | None = None) -> MergeTable:
     """A table of `code` or `name`, `class`, and optionally `crop`; or a shipped table's name."""
     file = Path(__file__).parent / "legends" / f"{path}.csv" if path in SHIPPED_TABLES else path
-    table = read_table(file, expected=("code", "name", "class", "crop"))
+    table = read_table(file, format or TableFormat(), expected=("code", "name", "class", "crop"))
     key, crop = table.require("code", "name"), table.find("crop")
     by_code = table.find("code") is not None
     keys = (table.integers(key).astype(object) if by_code else table.rows[key]).map(class_name)

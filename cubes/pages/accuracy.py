@@ -32,13 +32,9 @@ def class_tables(report: Mapping[str, Any]) -> Markup:
         [name, own["samples"], *(own[key] for key in _MEASURES)]
         for name, own in report["classes"].items()
     )
-    parts = [
-        figure("By class", table(["Class", "Samples", *_MEASURES.values()], classes)),
-        _confusion(report["confusion_matrix"]),
-    ]
-    return (
-        table(["Samples", "Overall accuracy", "Kappa"], overall) + figures(parts) + _cells(report)
-    )
+    by_class = figure("By class", table(["Class", "Samples", *_MEASURES.values()], classes))
+    totals = table(["Samples", "Overall accuracy", "Kappa"], overall)
+    return totals + figures([by_class, _cells(report)]) + _confusion(report["confusion_matrix"])
 
 
 def _confusion(matrix: Mapping[str, Any]) -> Markup:

@@ -7,6 +7,7 @@ import xarray as xr
 
 from cubes.errors import InputError, check_format
 from cubes.files.storage import Location, locate
+from cubes.finishing.maps import main_layer
 from cubes.store.maps import FORMAT_VERSION, is_georeference, zarr_store
 from cubes.store.record import Record
 
@@ -35,7 +36,8 @@ def open_map(path: str | os.PathLike[str]) -> xr.Dataset:
         ) from None
     check_format(stored.attrs.get("format_version", 0), FORMAT_VERSION, f"The map {store}")
     layers = stored.set_coords([name for name in ["spatial_ref"] if name in stored])
-    return layers.assign({name: _decoded(layer) for name, layer in layers.items()})
+    layers = layers.assign({name: _decoded(layer) for name, layer in layers.items()})
+    return layers[list(dict.fromkeys([main_layer(layers), *layers]))]
 
 
 def _finished_store(path: Location) -> Location:

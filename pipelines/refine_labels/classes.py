@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import numpy as np
 import shapely
-from pydantic import Field, PlainValidator, TypeAdapter, ValidationInfo
+from pydantic import AfterValidator, Field, ValidationInfo
 
 from cubes.areas import clip_to, inside
 from cubes.cells import Cells
@@ -29,7 +29,7 @@ from cubes.labels.merging import (
     read_merge_table,
 )
 from cubes.settings import Settings
-from cubes.stages.inputs import InputPath, LabelSource
+from cubes.stages.inputs import LabelSource, TableFile
 from cubes.stages.job import Job
 from cubes.stages.labels import class_maps, plan_class_map
 from cubes.stages.plan import Plan
@@ -40,17 +40,20 @@ _MOST_CODES = 4096
 _NOTABLE_SHARE = 0.05  # Of the labels, when dropped.
 
 
-def _table(path: Any, info: ValidationInfo) -> str:
-    if path in SHIPPED_TABLES:
-        return path
-    return TypeAdapter(InputPath).validate_python(path, context=info.context)
+def _table(table: Any, info: ValidationInfo) -> Any:
+    if table is None or table in SHIPPED_TABLES:
+        return table
+    return TableFile.parse(table, context=info.context)
 
 
 class ClassRules(Settings):
     """Which of a raster's classes are kept, merged, and counted as crops."""
 
-    table: Annotated[str, PlainValidator(_table)] | None = None
-    """A table of `code` or `name`, `class` and `crop`, or `calcrop21` for the paper's."""
+    table: Annotated[Any, AfterValidator(_table)] = None
+    """A table of `code` or `name`, `class` and `crop`, or `calcrop21` for the paper's.
+
+    A file that leaves something open is given as `{path, encoding}`.
+    """
     non_crop: list[str] = []  # noqa: RUF012
     """Classes that are not crops, beside those that the table or a shipped legend knows."""
     min_pixels: Annotated[int, Field(ge=0)] | None = None
@@ -80,13 +83,20 @@ def plan_noisy_labels(plan: Plan, source: LabelSource, rules: ClassRules) -> Pla
             f"`labels` must be a raster of classes, and {source.path} is not. For points or "
             "polygons, make a map with the product crop-type first."
         )
-    table = read_merge_table(rules.table) if rules.table else None
+    if isinstance(rules.table, TableFile):
+        table = read_merge_table(rules.table.path, rules.table)
+    else:
+        table = rules.table and read_merge_table(rules.table)
     plan = plan_class_map(plan, source).adding(notes={"merge_table": table and asdict(table)})
     labels = _class_map(plan, source)
     if labels.names is not None:
         known = {name for name in _merged(plan, labels.names).values() if name}
         require_two(known, "The legend, with any `classes.table`, gives")
         _refuse_unknown(rules.non_crop, known)
+        by_name = table.classes if table and not table.by_code else {}
+        for name in [name for name in by_name if name and name not in labels.names.values()]:
+            hint = suggest(name, labels.names.values())
+            log.warning("`classes.table` lists %r, which the legend lacks. %s", name, hint)
     return plan
 
 

@@ -198,13 +198,21 @@ def test_the_trees_can_select_their_features(noisy, tmp_path):
 
 def test_a_table_merges_and_drops_and_the_run_warns_of_it(noisy, boosted, tmp_path):
     shutil.copytree(boosted.output, tmp_path / "out")
-    (tmp_path / "t.csv").write_text("name,class,crop\nmaize,corn,yes\ngrass,other,no\n")
-    changes = {"classes": {"table": "t.csv"}, "grids": {"size": 6, "min_crop": 0.5}}
+    (tmp_path / "t.csv").write_text(
+        "name,class,crop\nmaize,corn,yes\ngrass,other,no\nрожь,corn,\n", "cp1251"
+    )
+    changes = {
+        "classes": {"table": {"path": "t.csv", "encoding": "cp1251"}},
+        "grids": {"size": 6, "min_crop": 0.5},
+    }
     recipe = save_recipe(tmp_path / "r.yaml", noisy.recipe("out", **changes))
     result = pipelines.run(recipe, overwrite=True)
     assert not (tmp_path / "out/training-npy").exists()
     assert result.metrics["labels"]["dropped"] == {"winter wheat": (noisy.codes == 300).sum()}
     assert any("dropped (winter wheat)" in warning for warning in result.metrics["warnings"])
+    assert any(
+        "'рожь', which the legend lacks" in warning for warning in result.metrics["warnings"]
+    )
     cleaned = result.metrics["labels"]["cleaned"]["train"]
     assert cleaned["corn"] > 4 * cleaned["other"]
 
