@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 import uuid
 from collections import Counter
 
@@ -38,7 +39,8 @@ def upload(folder, url):
 
 
 def results(output):
-    return {name: digest for name, digest in contents(output).items() if name != "recipe.yaml"}
+    with_input_paths = {"recipe.yaml", "report.html"}
+    return {name: name in with_input_paths or digest for name, digest in contents(output).items()}
 
 
 def test_another_fsspec_store_holds_the_same_output(farm, on_disk):
@@ -55,7 +57,7 @@ def test_the_command_line_runs_wholly_on_s3_and_ends_quietly(farm, bucket, on_di
     locate(f"{bucket}/in/recipe.yaml").write_bytes(yaml.safe_dump(recipe).encode())
     done = cropcubes("run", f"{bucket}/in/recipe.yaml")
     assert done.returncode == 0, done.stderr
-    assert done.stderr.splitlines()[-1].startswith("export: 2 of 2 done"), done.stderr
+    assert done.stderr.splitlines()[-1].startswith("export.pictures: 1 of 1 done"), done.stderr
     assert results(f"{bucket}/out") == results(on_disk)
 
 
@@ -88,7 +90,7 @@ def test_a_saved_model_on_s3_makes_a_sharded_map_with_cogs_by_block(farm, bucket
     np.testing.assert_array_equal(open_map(output)["crop"], expected)
 
     item = pystac.Item.from_dict((output / "item.json").read_json())
-    blocks = {key: asset for key, asset in item.assets.items() if key.startswith("crop_")}
+    blocks = {key: asset for key, asset in item.assets.items() if re.fullmatch(r"crop_\w+", key)}
     assert list(blocks) == [f"crop_r00{r}_c00{c}" for r, c in np.ndindex(2, 2)]
     mosaic = np.full((64, 64), 99)
     for asset in blocks.values():
