@@ -121,6 +121,14 @@ class Cells(Settings):
             for row in range(math.floor(south), max(math.floor(south) + 1, math.ceil(north)))
         ]
 
+    def overlapping(self, area: shapely.Geometry) -> list[str]:
+        """The names of the cells that share more than an edge with an area."""
+        names = self.covering(area.bounds)
+        shapes = np.array([shape_of(self.bounds(name, buffered=False)) for name in names], object)
+        shapely.prepare(area)
+        shared = shapely.intersects(area, shapes) & ~shapely.touches(area, shapes)
+        return [name for name, is_shared in zip(names, shared, strict=True) if is_shared]
+
     def reaching(self, lon: np.ndarray, lat: np.ndarray) -> list[str]:
         """The names of the cells whose buffers may hold some of the points."""
         if self._regions:

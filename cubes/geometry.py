@@ -15,6 +15,8 @@ LONLAT = "EPSG:4326"
 METRES_PER_DEGREE = 111_320.0
 
 Bounds = tuple[float, float, float, float]
+Window = tuple[slice, slice]
+"""Rows and columns of a grid."""
 
 
 def crs_name(crs: Any) -> str:

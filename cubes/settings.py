@@ -33,6 +33,11 @@ class Settings(BaseModel):
             raise InputError(f"{where}{': ' if where else ''}{' '.join(sentences)}") from None
 
 
+def one_or_more(value: Any) -> Any:
+    """Lets a key that takes a list be given a single value."""
+    return value if isinstance(value, list | tuple | None) else [value]
+
+
 def _explain(root: type[BaseModel], problem: Any) -> str:
     path = problem["loc"]
     key = ".".join(str(part) for part in path if "[" not in str(part))  # Not a union's branch.

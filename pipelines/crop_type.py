@@ -72,7 +72,7 @@ def plan(recipe: Recipe) -> Plan:
     if not recipe.finishing.is_off:
         planned = with_room_for(planned, recipe, FINISHING_BYTES * len(planned.seasons))
     if saved:
-        saved.check(SeasonFeatures.of(planned).definitions)
+        saved._check(SeasonFeatures.of(planned).definitions)
     planned = plan_regions(planned, recipe.regions)
     if recipe.labels is None:
         return planned

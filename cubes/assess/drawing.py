@@ -15,10 +15,19 @@ from odc.geo.geobox import GeoBox
 
 from cubes.areas import inside
 from cubes.assess.frames import OUTSIDE, Blocks, rank_blocks, recode, windows
-from cubes.assess.pixel_areas import PixelAreas, Window
+from cubes.assess.pixel_areas import PixelAreas
 from cubes.cube.rasters import Raster
 from cubes.errors import InputError
-from cubes.geometry import LONLAT, bounds_of, centres, crs_of, move_points, move_shape, pixels_at
+from cubes.geometry import (
+    LONLAT,
+    Window,
+    bounds_of,
+    centres,
+    crs_of,
+    move_points,
+    move_shape,
+    pixels_at,
+)
 
 log = logging.getLogger(__name__)
 

@@ -10,10 +10,10 @@ from affine import Affine
 from odc.geo.geobox import GeoBox
 
 from cubes.areas import clip_to, inside
-from cubes.assess.pixel_areas import Window, interpolate
+from cubes.assess.pixel_areas import interpolate
 from cubes.cube.rasters import Raster
 from cubes.errors import InputError
-from cubes.geometry import LONLAT, centres, crs_of, move_points, move_shape
+from cubes.geometry import LONLAT, Window, centres, crs_of, move_points, move_shape
 
 OUTSIDE = 255
 """The stratum of a pixel outside the frame."""

@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from cubes.errors import InputError
+from cubes.geometry import Window
 from cubes.labels.legend import NODATA
 from cubes.labels.picking import lottery
 from cubes.settings import Settings
@@ -22,8 +23,6 @@ MOST_GRIDS = 200_000
 
 _SHARES = np.array([0.6, 0.2, 0.2])
 _ACROSS = 8  # A small area's labels are cut into about this many grids each way.
-
-Window = tuple[slice, slice]
 
 
 class Curation(Settings):

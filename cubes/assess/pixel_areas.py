@@ -9,9 +9,7 @@ import pyproj
 import shapely
 from odc.geo.geobox import GeoBox
 
-from cubes.geometry import LONLAT, centres, crs_of, move_points, pixel_metres
-
-Window = tuple[slice, slice]
+from cubes.geometry import LONLAT, Window, centres, crs_of, move_points, pixel_metres
 
 _WGS84 = pyproj.Geod(ellps="WGS84")
 _NODE_METRES = 1000  # A projection is linear over this distance to within a few centimetres.

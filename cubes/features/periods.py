@@ -10,7 +10,7 @@ from dateutil.relativedelta import relativedelta
 from cubes.seasons import Period, season, season_of
 
 NAMED_STEPS = ("month", "two-months", "half-month")
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
 def parse_step(value: Any) -> str | int:
@@ -54,9 +54,9 @@ def _starts(step: str | int, first: datetime) -> Iterator[tuple[str, datetime]]:
         return
     for months in range(0, 12, 2 if step == "two-months" else 1):
         start = first + relativedelta(months=months)
-        name = _MONTHS[start.month - 1]
+        name = MONTHS[start.month - 1]
         if step == "half-month":
             yield f"{name}1", start
             yield f"{name}2", start + timedelta(days=15)
         else:
-            yield (name if step == "month" else f"{name}_{_MONTHS[start.month % 12]}"), start
+            yield (name if step == "month" else f"{name}_{MONTHS[start.month % 12]}"), start

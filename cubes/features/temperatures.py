@@ -7,9 +7,8 @@ import numpy as np
 from odc.geo.geobox import GeoBox
 
 from cubes.cube.resampling import Surface
+from cubes.features.periods import MONTHS
 from cubes.geometry import LONLAT, move_points
-
-MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 # After Kilibarda et al. (2014), as Hunter et al. (2025) compute them.
 _COEFFICIENTS = {"min": (24.16453, 15.71751), "max": (37.03043, 15.43029)}

@@ -107,6 +107,11 @@ class Table:
         return shown or (set() if self.separator == ";" else {"."})
 
 
+def is_plain_table(file: Location) -> bool:
+    """Whether a file is named as a table is, rather than as a vector file."""
+    return file.suffix in (*TEXT_SUFFIXES, *WORKBOOK_SUFFIXES, *PARQUET_SUFFIXES)
+
+
 def read_table(
     path: str | os.PathLike[str] | Location,
     format: TableFormat | None = None,

@@ -59,7 +59,8 @@ def sieve(layers: xr.Dataset, *, min_pixels: int) -> xr.Dataset:
         that, and otherwise NaN. Other layers are left as they are.
     """
     finishing, name = Finishing.parse({"min_pixels": min_pixels}), class_layer(layers)
-    before, rule = codes_of(layers[name]), partial(neighbourhoods.sieved, least=min_pixels)
+    before = codes_of(layers[name])
+    rule = partial(neighbourhoods.sieved, least=finishing.min_pixels)
     codes = _by_image(rule, before, finishing.halo, ("y", "x"))
     changes = {name: codes}
     if "confidence" in layers:

@@ -17,13 +17,13 @@ from cubes.cube.resampling import samples_per_side, supersample
 from cubes.errors import InputError, listing, suggest
 from cubes.files.coordinates import VectorFormat
 from cubes.files.storage import Location
-from cubes.files.tables import read_table
+from cubes.files.tables import is_plain_table, read_table
 from cubes.files.vectors import read_vectors, repair
 from cubes.geometry import LONLAT
 from cubes.labels.dates import with_dates
 from cubes.labels.lidar.atl08 import read_segments
 from cubes.labels.lidar.atl08_granules import BEAMS
-from cubes.labels.lidar.atl08_tables import MARKS, is_plain_table
+from cubes.labels.lidar.atl08_tables import MARKS
 from cubes.labels.lidar.gedi import read_shots
 from cubes.labels.lidar.granules import in_area, is_hdf5, open_hdf5
 from cubes.labels.lidar.segments import HEIGHTS, SegmentFilters

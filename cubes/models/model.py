@@ -119,7 +119,7 @@ class Model:
         }
         write_manifest(folder, "classifier", manifest)
 
-    def check(self, features: Mapping[str, str]) -> None:
+    def _check(self, features: Mapping[str, str]) -> None:
         """Refuse features, given as names with definitions, that are not the ones trained on."""
         if missing := [name for name in self.features if name not in features]:
             others = [name for name in features if name not in self.features]
@@ -135,7 +135,7 @@ class Model:
                     "Compute the same features as for training."
                 )
 
-    def probabilities(self, values: np.ndarray, bounds: Bounds, places: Places) -> np.ndarray:
+    def _probabilities(self, values: np.ndarray, bounds: Bounds, places: Places) -> np.ndarray:
         """Probabilities (class, pixel) for `values` (feature, pixel) that lie within `bounds`."""
         result = np.zeros((len(self.classes), values.shape[1]), "float32")
         for name, pixels in self._territories(bounds, places).items():

@@ -6,8 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from cubes.assess.grids import Grids, Window
+from cubes.assess.grids import Grids
 from cubes.features.scaling import Scaling
+from cubes.geometry import Window
 from cubes.labels.legend import NODATA
 
 PATCH, CENTRE = 32, 16

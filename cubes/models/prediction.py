@@ -41,7 +41,7 @@ def predict(model: Model, features: xr.DataArray, *, probabilities: bool = False
         model's probability of that class, which is not calibrated. A pixel is nodata where all
         its features are missing.
     """
-    model.check(definitions(features))
+    model._check(definitions(features))
     _warn_of_other_months(model, features)
     ordered = features.sel(feature=list(model.features)).drop_vars("definition", errors="ignore")
     ordered = ordered.transpose("feature", "y", "x")
@@ -82,7 +82,7 @@ def score(model: Model, values: np.ndarray, crs: str, y: np.ndarray, x: np.ndarr
         if unseen.all():
             continue
         bounds = move_bounds((x.min(), y[rows].min(), x.max(), y[rows].max()), crs, LONLAT)
-        found = model.probabilities(block, bounds, partial(_places, x, y[rows], crs))
+        found = model._probabilities(block, bounds, partial(_places, x, y[rows], crs))
         found[:, unseen] = np.nan
         result[:, rows] = found.reshape(len(found), -1, len(x))
     return result

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from cubes.assess.grids import Window
 from cubes.errors import InputError
 from cubes.features.gaps import fill_linear
 from cubes.features.scaling import Scaling
 from cubes.files.storage import Location
+from cubes.geometry import Window
 from cubes.models.boosting import Trees
 from cubes.models.manifests import (
     expecting,

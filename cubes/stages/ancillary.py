@@ -11,6 +11,7 @@ from cubes.cube.resampling import Surface
 from cubes.errors import InputError
 from cubes.geometry import LONLAT, bounds_of, crs_of, move_bounds
 from cubes.labels.cropland import CROPLAND_CODES, Cropland
+from cubes.settings import one_or_more
 from cubes.stages.inputs import RasterSource
 from cubes.stages.plan import Plan
 
@@ -25,12 +26,12 @@ PRESETS = {
 _MARGIN = 0.1  # Degrees searched around the area, for layers that depend on their surroundings.
 
 
-def _preset(value: Any) -> Any:
+def preset(value: Any) -> Any:
     return PRESETS.get(value, value) if isinstance(value, str) else value
 
 
 def _presets(value: Any) -> Any:
-    return [_preset(part) for part in (value if isinstance(value, list | tuple) else [value])]
+    return [preset(part) for part in one_or_more(value)]
 
 
 class MaskSource(RasterSource):
@@ -40,7 +41,7 @@ class MaskSource(RasterSource):
     """Those codes. Known for WorldCover, Esri and CDL; otherwise the map must hold 0 and 1."""
 
 
-Ancillary = Annotated[RasterSource, BeforeValidator(_preset)]
+Ancillary = Annotated[RasterSource, BeforeValidator(preset)]
 """A recipe key for a raster: a path, `{catalog, collection}`, or one of the `PRESETS`."""
 
 CroplandSources = Annotated[list[MaskSource], BeforeValidator(_presets), Field(min_length=1)]
@@ -74,12 +75,13 @@ def cropland_of(plan: Plan, sources: Sequence[MaskSource] | None) -> Cropland | 
         return None
     rasters = [plan.rasters[_cropland_name(number)] for number in range(len(sources))]
     pairs = zip(rasters, sources, strict=True)
-    return Cropland(tuple((r, s.classes or CROPLAND_CODES.get(_sensor(r))) for r, s in pairs))
+    return Cropland(tuple((r, s.classes or CROPLAND_CODES.get(legend_of(r))) for r, s in pairs))
 
 
 def _cropland_name(number: int) -> str:
     return f"cropland.{number}" if number else "cropland"
 
 
-def _sensor(raster: Raster) -> str:
+def legend_of(raster: Raster) -> str:
+    """Whose codes a land cover map holds, as far as its collection or its name tells."""
     return "worldcover" if raster.scenes[0].id.startswith("ESA_WorldCover") else raster.sensor

@@ -26,9 +26,11 @@ from cubes.errors import InputError
 from cubes.geometry import LONLAT, METRES_PER_DEGREE, pixel_metres
 from cubes.models.kmeans import fit_centres, nearest, snap
 from cubes.models.model import POOLED
+from cubes.settings import one_or_more
 from cubes.stages.ancillary import Ancillary, plan_raster
+from cubes.stages.inputs import VectorFile
 from cubes.stages.plan import Plan
-from cubes.stages.regions import VectorFile, read_regions
+from cubes.stages.regions import read_regions
 
 log = logging.getLogger(__name__)
 
@@ -38,10 +40,6 @@ _LATTICE_SIDE = 1024  # Static layers are averaged onto at most this many pixels
 _FRINGE = 3
 _SAMPLE = 100_000
 _KM2_PER_ECOREGION = 16_000  # Konduri et al. (2020) cut the conterminous US into 500.
-
-
-def one_or_more(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
 
 
 class RegionFile(VectorFile):

@@ -8,7 +8,7 @@ import pandas as pd
 import shapely
 
 from cubes.catalog.scenes import PixelGrid
-from cubes.cells import Cells, shape_of
+from cubes.cells import Cells
 from cubes.geometry import bounds_of, crs_of, move_shape
 from cubes.stages.cells import cells_of
 from cubes.stages.plan import Plan
@@ -45,7 +45,7 @@ def estimate(plan: Plan, cells: Cells | None = None) -> Estimate:
         empty_months=[m for m in months if not any(first <= m <= last for first, last in spans)],
         tiles=len(plan.tiles),
         tiles_without_imagery=int(plan.tiling.meeting(plan.imagery.area).sum()) - len(plan.tiles),
-        cells=_cells(plan, cells_of(plan, cells)) if cells else [],
+        cells=cells_of(plan, cells).overlapping(plan.outline) if cells else [],
         read=_bytes_to_read(plan),
         memory=plan.notes["memory"],
         output=round(_pixels(plan) * plan.notes["bytes_per_pixel"] * (1 + _OVERVIEWS)),
@@ -61,14 +61,6 @@ def _months(plan: Plan) -> list[str]:
 def _pixels(plan: Plan) -> int:
     cores = (plan.tiling.tile(key).core for key in plan.tiles)
     return sum((rows.stop - rows.start) * (cols.stop - cols.start) for rows, cols in cores)
-
-
-def _cells(plan: Plan, cells: Cells) -> list[str]:
-    names = cells.covering(plan.outline.bounds)
-    boxes = np.array([shape_of(cells.bounds(name, buffered=False)) for name in names], object)
-    shapely.prepare(plan.outline)
-    inside = shapely.intersects(plan.outline, boxes) & ~shapely.touches(plan.outline, boxes)
-    return [name for name, is_inside in zip(names, inside, strict=True) if is_inside]
 
 
 def _bytes_to_read(plan: Plan) -> int:

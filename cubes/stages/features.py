@@ -161,7 +161,7 @@ def plan_features(
 
     `season_start` is the product's default, and `seasons` replace those of the recipe's `time`.
     The bands in `also` are read too, where the imagery has them. Once any further groups are
-    planned, a model must `check` the definitions of the whole `SeasonFeatures`.
+    planned, a model must check the definitions of the whole `SeasonFeatures`.
     """
     origin = model._origin if model else {}
     spec = given or (FeatureSpec.parse(origin["features"]) if "features" in origin else None)

@@ -14,7 +14,10 @@ from pydantic import (
     model_validator,
 )
 
+from cubes.catalog.duplicates import keep_newest
+from cubes.catalog.items import parse_item
 from cubes.catalog.providers import provider_named
+from cubes.catalog.scenes import Scene
 from cubes.catalog.search import Query, is_api
 from cubes.compute.clusters import Cluster
 from cubes.cube.clouds import CloudMask
@@ -29,7 +32,7 @@ from cubes.labels.codes import SHIPPED_LEGENDS
 from cubes.labels.picking import Sampling
 from cubes.labels.reading import is_raster
 from cubes.seasons import MonthDay, Period, parse_time, season
-from cubes.settings import Settings
+from cubes.settings import Settings, one_or_more
 from cubes.store.maps import Formats
 
 FORMAT_KEYS = tuple(VectorFormat.model_fields)
@@ -82,10 +85,6 @@ def _legend(legend: Any, info: ValidationInfo) -> Any:
     return _input_file(legend, info)
 
 
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
-
-
 InputPath = Annotated[str, PlainValidator(_input_file)]
 Catalog = Annotated[str, PlainValidator(_catalog)]
 Time = Annotated[str, PlainValidator(_time)]
@@ -112,7 +111,7 @@ class ImagerySource(Reader):
 
     catalog: Catalog
     """A preset, the URL of a STAC API, or the path of a static catalog or ItemCollection."""
-    collection: Annotated[list[str], BeforeValidator(_listed)] | None = None
+    collection: Annotated[list[str], BeforeValidator(one_or_more)] | None = None
     """One collection or several. Optional for a path."""
     max_cloud: Annotated[float, Field(ge=0, le=100)] = 80
     """Scenes with more cloud cover, in percent, are left out."""
@@ -128,6 +127,11 @@ class ImagerySource(Reader):
     @property
     def reader(self) -> Reader:
         return Reader(**{name: getattr(self, name) for name in Reader.model_fields})
+
+    def find(self, area: Any, period: Period) -> tuple[list[Scene], dict[str, str]]:
+        """The newest scene of each acquisition, and for each dropped id the id kept for it."""
+        query = Query.parse(self.catalog, self.collection, area, period, self.max_cloud)
+        return keep_newest(map(parse_item, query.items()))
 
 
 class RasterSource(Settings):

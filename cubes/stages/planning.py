@@ -9,10 +9,8 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from cubes.catalog.duplicates import keep_newest
-from cubes.catalog.items import parse_item
+from cubes.areas import read_area
 from cubes.catalog.scenes import Scene
-from cubes.catalog.search import Query
 from cubes.catalog.sentinel2 import DOUBTFUL
 from cubes.compute.memory import choose_tile_size, worker_memory
 from cubes.compute.tiles import Tiling
@@ -71,8 +69,8 @@ def make_plan(
     source, start = settings.imagery, settings.season_start or season_start or "01-01"
     seasons = seasons or split_seasons(settings.period(start), start)
     period = Period(min(seasons.values()).start, max(seasons.values()).end)
-    query = Query.parse(source.catalog, source.collection, settings.area, period, source.max_cloud)
-    scenes, duplicates = keep_newest(map(parse_item, query.items()))
+    area = None if settings.area is None else read_area(settings.area)
+    scenes, duplicates = source.find(area, period)
     scenes = [scene for scene in scenes if any(scene.start in part for part in seasons.values())]
     _check_coverage(seasons, scenes)
 
@@ -81,8 +79,8 @@ def make_plan(
     scenes = complete_headers(scenes, source.reader, unreadable.add_scene)
     warn_of_unscaled(scenes)
     imagery = imagery_of(scenes, bands, source)
-    grid = choose_grid(imagery.grids, query.area, settings.grid)
-    imagery = replace(imagery, area=query.area and move_shape(query.area, LONLAT, crs_of(grid)))
+    grid = choose_grid(imagery.grids, area, settings.grid)
+    imagery = replace(imagery, area=area and move_shape(area, LONLAT, crs_of(grid)))
 
     layers = bytes_per_pixel or _CLASS_MAP_BYTES * len(seasons)
     need = cache(lambda size: memory_need(imagery, Tiling(grid, size), seasons, layers))

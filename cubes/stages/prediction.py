@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from cubes.cells import shape_of
 from cubes.compute.runner import TileResult
 from cubes.compute.tiles import Tile
 from cubes.errors import InputError, listing
@@ -101,11 +100,7 @@ def _classify(
 
 def _models_by_cell(plan: Plan, model: Model) -> dict[str, str]:
     """Whether each cell of the area has a model of its own."""
-    cells, outline = model._cells, plan.outline
-    boxes = {n: shape_of(cells.bounds(n, buffered=False)) for n in cells.covering(outline.bounds)}
-    touched = [
-        name for name, box in boxes.items() if outline.intersects(box) and not outline.touches(box)
-    ]
+    touched = model._cells.overlapping(plan.outline)
     if unseen := [name for name in touched if name not in model.metrics.get("cells", {})]:
         log.warning(
             "The model had no labels in the cells %s. Beyond their neighbours' buffers they use "

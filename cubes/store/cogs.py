@@ -16,9 +16,9 @@ from rasterio.windows import Window as RasterWindow
 
 from cubes.errors import StoreError
 from cubes.files.storage import Location
-from cubes.geometry import crs_of
+from cubes.geometry import Window, crs_of
 from cubes.store.layers import Layer
-from cubes.store.maps import MapStore, Window
+from cubes.store.maps import MapStore
 from cubes.store.styles import qgis_style
 
 _BLOCK = 512

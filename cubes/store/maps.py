@@ -16,7 +16,7 @@ from pydantic import Field
 
 from cubes.cube.imagery import grid_coords
 from cubes.files.storage import Location, announce, watching
-from cubes.geometry import crs_of
+from cubes.geometry import Window, crs_of
 from cubes.settings import Settings
 from cubes.store.layers import Layer
 from cubes.store.objects import ObjectStore
@@ -24,7 +24,6 @@ from cubes.version import __version__
 
 FORMAT_VERSION = 1
 
-Window = tuple[slice, slice]
 
 _INNER_CHUNK = 256
 _PATCH_CHUNK = 64

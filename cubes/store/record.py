@@ -13,7 +13,6 @@ from typing import Any
 from cubes.errors import InputError, check_format
 from cubes.files.storage import Location
 from cubes.store import ownership
-from cubes.store.ownership import refuse_occupied as refuse_occupied
 from cubes.store.stac import ITEM
 
 FORMAT_VERSION = 1

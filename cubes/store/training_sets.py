@@ -12,10 +12,11 @@ import zarr
 from affine import Affine
 from odc.geo.geobox import GeoBox
 
-from cubes.assess.grids import SPLITS, Grids, Window
+from cubes.assess.grids import SPLITS, Grids
 from cubes.errors import InputError, check_format, suggest
 from cubes.features.scaling import Scaling
 from cubes.files.storage import Location, existing
+from cubes.geometry import Window
 from cubes.labels.legend import NODATA, Legend
 from cubes.models.patches import CENTRE, MARGIN, square, widened
 from cubes.models.statt import require_torch

@@ -16,12 +16,18 @@ from cubes.labels.codes import class_name
 from cubes.labels.legend import NODATA
 from cubes.stages.ancillary import Ancillary, plan_raster, surface_of
 from cubes.stages.features import SeasonFeatures, plan_features
-from cubes.stages.inputs import LabelSource, RunSettings, require_labels_or_model
+from cubes.stages.inputs import (
+    LabelSource,
+    RunSettings,
+    TableFile,
+    VectorFile,
+    require_labels_or_model,
+)
 from cubes.stages.job import Job
 from cubes.stages.labels import labelled_pixels, plan_labels
 from cubes.stages.plan import Plan
 from cubes.stages.publishing import publish
-from cubes.stages.regions import RegionSource, TableFile, VectorFile, plan_regions, region_areas
+from cubes.stages.regions import RegionSource, plan_regions, region_areas
 from cubes.stages.samples import sample_tiles
 from pipelines.crop_area.block_maps import BlockMaps, block_pixels, plan_block_maps
 from pipelines.crop_area.ensembles import (
@@ -113,7 +119,7 @@ def plan(recipe: Recipe) -> Plan:
     if recipe.dem:
         planned = plan_raster(planned, "dem", recipe.dem)
     if model:
-        model.check(features_of(planned).definitions)
+        model._check(features_of(planned).definitions)
     planned = plan_survey(planned, recipe.sample, recipe.strata, recipe.frame, recipe.crops)
     if recipe.labels and recipe.block_maps:
         planned = plan_block_maps(planned, recipe.labels, recipe.block_maps)

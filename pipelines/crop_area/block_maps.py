@@ -18,9 +18,6 @@ from affine import Affine
 from odc.geo.geobox import GeoBox
 from pydantic import Field
 
-from cubes.catalog.duplicates import keep_newest
-from cubes.catalog.items import parse_item
-from cubes.catalog.search import Query
 from cubes.cells import Cells
 from cubes.compute.tiles import Tiling
 from cubes.cube.grid import GridSettings, choose_grid
@@ -36,12 +33,11 @@ from cubes.labels.class_maps import NO_GROUP
 from cubes.labels.picking import lottery
 from cubes.models.boosting import Boosting, Trees, class_objective, fit_booster
 from cubes.settings import Settings
-from cubes.stages.inputs import ImagerySource, LabelSource
+from cubes.stages.inputs import ImagerySource, LabelSource, VectorFile
 from cubes.stages.job import Job
 from cubes.stages.labels import Pixels, plan_labels
 from cubes.stages.plan import Plan, imagery_of, read_stored, store_table
 from cubes.stages.planning import Unreadable
-from cubes.stages.regions import VectorFile
 from pipelines.crop_area.surveys import OTHER, as_crops, read_polygons, surveyed_blocks
 
 log = logging.getLogger(__name__)
@@ -79,8 +75,7 @@ def plan_block_maps(plan: Plan, labels: LabelSource, settings: BlockMaps) -> Pla
     parts, bands = 1, []
     if source := settings.imagery:
         area = move_shape(shapely.union_all(list(shapes.values())), crs_of(plan.grid), LONLAT)
-        query = Query.parse(source.catalog, source.collection, area, plan.period, source.max_cloud)
-        scenes, _ = keep_newest(map(parse_item, query.items()))
+        scenes, _ = source.find(area, plan.period)
         bands = list(default_bands(scenes))
         scenes = select_bands(scenes, bands, source.clouds, source.reader)
         scenes = complete_headers(

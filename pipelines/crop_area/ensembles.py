@@ -22,8 +22,8 @@ from cubes.files.storage import Location, locate
 from cubes.geometry import centres
 from cubes.labels.class_maps import NO_GROUP
 from cubes.models.boosting import Trees
-from cubes.models.ensembles import Ensembles, Ensembling, member_name
 from cubes.models.manifests import member_file
+from cubes.models.one_against_rest import Ensembles, Ensembling, member_name
 from cubes.stages.features import SeasonFeatures
 from cubes.stages.inputs import InputPath
 from cubes.stages.job import Job

@@ -18,7 +18,7 @@ from cubes.compute.tiles import Tile
 from cubes.errors import InputError
 from cubes.files.storage import Location
 from cubes.labels.legend import NODATA, Legend
-from cubes.models.ensembles import Ensembles
+from cubes.models.one_against_rest import Ensembles
 from cubes.stages.features import SeasonFeatures, feature_rows
 from cubes.stages.job import Job
 from cubes.stages.observations import Sightings

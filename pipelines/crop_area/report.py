@@ -7,8 +7,8 @@ from markupsafe import Markup
 
 from cubes.assess.accuracy import headline
 from cubes.labels.legend import Legend
-from cubes.models.ensembles import Ensembles
 from cubes.models.importance import GAIN, gain_shares
+from cubes.models.one_against_rest import Ensembles
 from cubes.pages.accuracy import importance
 from cubes.pages.charts import MOST_LINES, Line, line_chart
 from cubes.pages.markup import figure, figures, joined, number, table, tag

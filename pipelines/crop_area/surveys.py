@@ -22,8 +22,8 @@ from cubes.files.tables import Table
 from cubes.files.vectors import read_vectors, repair
 from cubes.geometry import LONLAT, crs_name, crs_of, move_points, move_shape, pixels_at
 from cubes.labels.reading import class_names, is_raster
+from cubes.stages.inputs import TableFile, VectorFile
 from cubes.stages.plan import Plan
-from cubes.stages.regions import TableFile, VectorFile
 
 log = logging.getLogger(__name__)
 

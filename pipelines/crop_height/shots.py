@@ -148,9 +148,9 @@ def _join(
     rows, cols = pixels_at(grid, x, y)
     on_grid = (rows >= 0) & (rows < grid.height) & (cols >= 0) & (cols < grid.width)
     shots, counts = shots.assign(x=x, y=y, row=rows, col=cols)[on_grid], {}
-    for where, part in shots.groupby([shots["row"] // tiling.size, shots["col"] // tiling.size]):
-        store_table(folder / tiling.key(*where) / file.name, part)
-        counts[tiling.key(*where)] = len(part)
+    for key, part in tiling.deal(shots).items():
+        store_table(folder / key / file.name, part)
+        counts[key] = len(part)
     return counts
 
 

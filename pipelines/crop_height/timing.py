@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from dateutil.relativedelta import relativedelta
 
-from cubes.cells import Cells, shape_of
+from cubes.cells import Cells
 from cubes.compute.runner import TileResult
 from cubes.compute.tiles import Tile
 from cubes.files.storage import Location
@@ -134,8 +134,7 @@ def find_peaks(
 ) -> list[Peak]:
     """The peak of every cell of the area, and the `second` of those that have two."""
     features, outline = Hemispheres.planned(job.plan), job.plan.outline
-    boxes = {n: cells.bounds(n, buffered=False) for n in cells.covering(outline.bounds)}
-    names = [n for n, box in boxes.items() if (outline & shape_of(box)).area or n in counts]
+    names = {*cells.overlapping(outline), *counts.keys() & cells.covering(outline.bounds)}
     peaks = []
     for name in sorted(names):
         months = _pooled(counts.get(name, {}), features.side(is_south(name)).seasons)

@@ -9,7 +9,8 @@ from pathlib import Path
 import yaml
 
 from cubes.files.storage import locate
-from cubes.store.record import Record, refuse_occupied
+from cubes.store.ownership import refuse_occupied
+from cubes.store.record import Record
 from pipelines.products import product_module
 
 INPUT = "simulated"

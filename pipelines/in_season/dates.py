@@ -9,9 +9,6 @@ from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from functools import partial
 
-from cubes.catalog.duplicates import keep_newest
-from cubes.catalog.items import parse_item
-from cubes.catalog.search import Query
 from cubes.cube.headers import complete_headers
 from cubes.cube.imagery import Imagery
 from cubes.cube.selection import select_bands
@@ -97,9 +94,8 @@ def _search(plan: Plan, settings: SeasonSettings, dates: Sequence[date]) -> Plan
     seasons = {year: season(year, start) for year in last}
     # From before the season, so that its first weeks are not mistaken for a wrong catalog.
     period = Period(seasons[min(last)].start - _QUIET, seasons[max(last)].end)
-    query = Query.parse(source.catalog, source.collection, settings.area, period, source.max_cloud)
     try:
-        scenes, _ = keep_newest(map(parse_item, query.items()))
+        scenes, _ = source.find(settings.area, period)
     except InputError as error:
         raise InputError(f"`as_of` {max(dates)} cannot be mapped. {error}") from None
     present = {season_of(scene.start, start) for scene in scenes}

@@ -9,8 +9,9 @@ from cubes.features.spec import FeatureSpec
 from cubes.files.storage import locate
 from cubes.models.boosting import Boosting
 from cubes.models.phenology import SeasonModel
+from cubes.settings import one_or_more
 from cubes.stages.ancillary import CroplandSources
-from cubes.stages.cells import CellSource, one_or_more
+from cubes.stages.cells import CellSource
 from cubes.stages.inputs import InputPath, LabelSource, RunSettings, require_labels_or_model
 
 MOST_PHENOREGIONS = 5000

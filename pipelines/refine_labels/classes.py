@@ -128,7 +128,7 @@ def require_two(classes: Any, subject: str) -> None:
 
 
 def _refuse_unknown(names: list[str], known: set[str]) -> None:
-    for name in set(names) - known:
+    for name in sorted(set(names) - known):
         raise InputError(f"`classes.non_crop`: there is no {name!r}. {suggest(name, known)}")
 
 

@@ -14,9 +14,7 @@ from cubes.cube.rasters import Raster
 from cubes.errors import InputError, listing
 from cubes.labels.cleaning import Cleaning
 from cubes.labels.legend import NODATA, Legend
-from cubes.labels.merging import (
-    Recoding,
-)
+from cubes.labels.merging import Recoding
 from cubes.stages.job import Job
 from cubes.store.maps import MapStore
 from pipelines.refine_labels.classes import Classes, require_two

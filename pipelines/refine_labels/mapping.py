@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from cubes.assess.accuracy import accuracy_report, confusion_matrix
-from cubes.assess.grids import TEST, Window
+from cubes.assess.grids import TEST
 from cubes.compute.runner import TileResult
 from cubes.compute.tiles import Tile
+from cubes.geometry import Window
 from cubes.labels.legend import NODATA, Legend
 from cubes.models.growing import Border, Growing, join
 from cubes.models.refiners import Refiner

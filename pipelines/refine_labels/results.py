@@ -9,11 +9,11 @@ import pandas as pd
 from pydantic import Field
 
 from cubes.assess.disputes import dispute_report, judge_block, least_agreement
-from cubes.assess.grids import PAPER_SIZE, SPLITS, Window
+from cubes.assess.grids import PAPER_SIZE, SPLITS
 from cubes.compute.tiles import Tiling
 from cubes.features.scaling import Scaling
 from cubes.files.writing import write_csv
-from cubes.geometry import bounds_of
+from cubes.geometry import Window, bounds_of
 from cubes.labels.legend import NODATA
 from cubes.settings import Settings
 from cubes.stages.job import Job

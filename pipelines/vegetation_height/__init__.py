@@ -14,7 +14,7 @@ from cubes.features.spec import FeatureSpec
 from cubes.features.temperatures import GeometricTemperatures
 from cubes.features.terrain import DERIVATIVES, Terrain
 from cubes.features.trends import SIGNIFICANCE
-from cubes.models.ensemble import Ensemble
+from cubes.models.regressors import Ensemble
 from cubes.stages.ancillary import Ancillary, plan_raster, surface_of
 from cubes.stages.features import FeatureGroup, SeasonFeatures, plan_features
 from cubes.stages.inputs import RasterSource, RunSettings, require_labels_or_model
@@ -107,7 +107,7 @@ def plan(recipe: Recipe) -> Plan:
     planned = plan_climate(planned, recipe.climate)
     features = _features(planned, recipe, list(map(MonthlyMedians, recipe.climate.sources)), saved)
     if trained:
-        trained.check(features.definitions)
+        trained._check(features.definitions)
     if features.masks_water and (recipe.land_cover or not features.sees_water):
         log.warning(
             "No code of `land_cover` is known to be water, so %s. Give `land_cover: {path, "

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Annotated, Any, Self
 
 import numpy as np
+import rasterio
 from affine import Affine
 from odc.geo.geobox import GeoBox
 from pydantic import BeforeValidator, model_validator
@@ -17,9 +18,9 @@ from cubes.cube.grid import finest_grid
 from cubes.cube.rasters import Raster
 from cubes.cube.resampling import Patch, window_around
 from cubes.errors import InputError, listing
-from cubes.features.temperatures import MONTHS
+from cubes.features.periods import MONTHS
 from cubes.geometry import pixel_metres
-from cubes.settings import Settings
+from cubes.settings import Settings, one_or_more
 from cubes.stages.ancillary import plan_raster
 from cubes.stages.inputs import Catalog, InputPath, RasterSource, Time
 from cubes.stages.job import Job
@@ -33,14 +34,10 @@ _CHUNK = 256
 _MARGIN = 2  # Coarse pixels around the area, for interpolation.
 
 
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list | tuple | None) else [value]
-
-
 class MonthlySource(Settings):
     """A quantity by month: twelve rasters, or a collection whose medians are taken."""
 
-    path: Annotated[list[InputPath] | None, BeforeValidator(_listed)] = None
+    path: Annotated[list[InputPath] | None, BeforeValidator(one_or_more)] = None
     """One file with twelve bands, or twelve files, from January to December."""
     catalog: Catalog | None = None
     """Instead of `path`: a catalog, as for the imagery."""
@@ -132,8 +129,6 @@ def monthly_medians(job: Job, climate: Climate) -> list[MonthlyMedians]:
 
 
 def _files(plan: Plan, name: str, source: MonthlySource) -> dict[str, Raster]:
-    import rasterio
-
     paths, reader = source.path or [], plan.imagery.mosaicker.reader
     places = [(paths[0], n + 1) if len(paths) == 1 else (paths[n], 1) for n in range(12)]
     try:

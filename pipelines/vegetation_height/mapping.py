@@ -13,7 +13,7 @@ from cubes.compute.tiles import Tile
 from cubes.errors import InputError
 from cubes.features.trends import fit_trends, trend_attrs
 from cubes.labels.land_cover import LandCover
-from cubes.models.ensemble import Ensemble
+from cubes.models.regressors import Ensemble
 from cubes.stages.job import Job
 from cubes.stages.observations import Sightings
 from cubes.store.layers import Layer

@@ -22,7 +22,7 @@ from cubes.labels.heights import USUAL_COLUMNS
 from cubes.labels.land_cover import DESERT_HEIGHT, LEGENDS, UNKNOWN, LandCover
 from cubes.labels.sampling import describe_dropped, require_samples, sample_table
 from cubes.models.bagging import FEWEST_SAMPLES
-from cubes.stages.ancillary import PRESETS
+from cubes.stages.ancillary import legend_of, preset
 from cubes.stages.inputs import RasterSource
 from cubes.stages.job import Job
 from cubes.stages.labels import Pixels
@@ -47,9 +47,7 @@ class CoverSource(RasterSource):
     """The same for desert."""
 
 
-Cover = Annotated[
-    CoverSource, BeforeValidator(lambda v: PRESETS.get(v, v) if isinstance(v, str) else v)
-]
+Cover = Annotated[CoverSource, BeforeValidator(preset)]
 """A recipe key for land cover: a `CoverSource`, a path, or a preset."""
 
 
@@ -58,8 +56,7 @@ def land_cover_of(plan: Plan, source: CoverSource | None) -> LandCover | None:
     if source is None:
         return None
     raster = plan.rasters["land_cover"]
-    named = "worldcover" if raster.scenes[0].id.startswith("ESA_WorldCover") else raster.sensor
-    usual = LEGENDS.get(source.legend or named, {})
+    usual = LEGENDS.get(source.legend or legend_of(raster), {})
     water = usual.get("water", ()) if source.water is None else source.water
     desert = usual.get("desert", ()) if source.desert is None else source.desert
     return LandCover(raster, tuple(water), tuple(desert))

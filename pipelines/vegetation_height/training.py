@@ -18,14 +18,14 @@ from cubes.labels.heights import USUAL_COLUMNS
 from cubes.labels.land_cover import UNKNOWN, outliers
 from cubes.models.bagging import Bagging, Blocks, fit_bagged
 from cubes.models.conformal import FEWEST, TAIL, Conformal
-from cubes.models.ensemble import (
+from cubes.models.manifests import member_file
+from cubes.models.regressors import (
     Ensemble,
     member_name,
     member_predictions,
     stored_members,
     trees_entry,
 )
-from cubes.models.manifests import member_file
 from cubes.stages.inputs import InputPath
 from cubes.stages.job import Job
 from cubes.stages.large_models import Size

@@ -8,7 +8,7 @@ from cubes.assess.regression import regression_scores
 from cubes.models.bagging import POISSON, Bagging, Blocks, fit_bagged
 from cubes.models.boosting import Boosting
 from cubes.models.conformal import Conformal
-from cubes.models.ensembles import Ensembling
+from cubes.models.one_against_rest import Ensembling
 from cubes.models.tuning import choose
 
 

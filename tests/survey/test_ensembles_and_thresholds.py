@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from cubes.assess.thresholds import Search, ranks
 from cubes.geometry import bounds_of
-from cubes.models.ensembles import Ensembles, Ensembling, Scores
+from cubes.models.one_against_rest import Ensembles, Ensembling, Scores
 from pipelines.crop_area.block_maps import label_by_cover
 from pipelines.crop_area.ensembles import Folds
 from pipelines.demo.landscape import square_grid

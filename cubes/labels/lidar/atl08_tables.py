@@ -12,7 +12,12 @@ from cubes.errors import InputError, listing
 from cubes.files.coordinates import VectorFormat, placed, with_geometry
 from cubes.files.numbers import as_text, bad_cell
 from cubes.files.storage import Location
-from cubes.files.tables import PARQUET_SUFFIXES, TEXT_SUFFIXES, WORKBOOK_SUFFIXES, Table, read_table
+from cubes.files.tables import (
+    PARQUET_SUFFIXES,
+    Table,
+    is_plain_table,
+    read_table,
+)
 from cubes.files.vectors import read_vectors
 from cubes.geometry import LONLAT
 from cubes.labels.lidar.atl08_granules import BEAMS
@@ -36,10 +41,6 @@ MARKS = ("med_ht", _PROFILE, *_COUNTS["vegetation_photons"])
 _PERCENTILES = {"median_height": 9, "p95_height": 18}  # SlideRule's profile runs 5, 10, 15, ...
 _YES, _NO = ("1", "true", "yes", "strong", "night"), ("0", "false", "no", "weak", "day")
 _FILL = 1e30
-
-
-def is_plain_table(file: Location) -> bool:
-    return file.suffix in (*TEXT_SUFFIXES, *WORKBOOK_SUFFIXES, *PARQUET_SUFFIXES)
 
 
 def read_segment_table(

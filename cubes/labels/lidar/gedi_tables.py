@@ -13,7 +13,12 @@ from cubes.errors import InputError, listing
 from cubes.files.coordinates import VectorFormat, placed, with_geometry
 from cubes.files.numbers import as_text, bad_cell
 from cubes.files.storage import Location
-from cubes.files.tables import PARQUET_SUFFIXES, TEXT_SUFFIXES, WORKBOOK_SUFFIXES, Table, read_table
+from cubes.files.tables import (
+    PARQUET_SUFFIXES,
+    Table,
+    is_plain_table,
+    read_table,
+)
 from cubes.files.vectors import read_vectors
 from cubes.geometry import LONLAT
 from cubes.labels.lidar.granules import in_area, times_since_epoch
@@ -31,7 +36,7 @@ def read_shot_table(
     file: Location, area: shapely.Geometry | None, percentiles: Sequence[int], format: VectorFormat
 ) -> Shots:
     """The shots of a table that lie in `area`, with those of the `percentiles` that it has."""
-    is_plain = file.suffix in (*TEXT_SUFFIXES, *WORKBOOK_SUFFIXES, *PARQUET_SUFFIXES)
+    is_plain = is_plain_table(file)
     table = (read_table if is_plain else read_vectors)(file, format, expected=_EXPECTED)
     heights = _height_columns(table)
     # L2B has an `rh100` of its own, in centimetres.

@@ -6,9 +6,9 @@ import numpy as np
 import safetensors.torch
 import torch
 
-from cubes.assess.grids import Window
 from cubes.errors import InputError
 from cubes.features.scaling import Scaling
+from cubes.geometry import Window
 from cubes.models.patches import blend
 from cubes.models.statt.network import Statt, best_device, using_threads
 
