@@ -41,7 +41,8 @@ def _accuracy(held: dict[str, Any]) -> Markup:
     groups = {"all": held, **held["by_year"]}
     groups |= {f"land cover {code}": own for code, own in held["by_land_cover"].items()}
     for name, both in held["comparison"].items():
-        groups |= {f"the map {name}": both["other"], "this map at the same labels": both["own"]}
+        groups[f"the map {name}"] = both["other"]
+        groups[f"this map where {name} has values"] = both["own"]
     rows = ([name, *(own.get(key) for key in _SCORES)] for name, own in groups.items())
     charts = figures([_coverage(held), _calibration(held["by_prediction"])])
     about = [tag("p", tag("strong", _HELD_OUT)), tag("p", held["method"])]

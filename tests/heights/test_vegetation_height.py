@@ -1,3 +1,4 @@
+import re
 import shutil
 from datetime import datetime
 
@@ -16,6 +17,7 @@ from pipelines.demo.landscape import square_grid
 from pipelines.demo.sentinel2 import write_asset
 from pipelines.demo.vegetation_height import write_inputs
 from pipelines.demo.woodland import Woodland
+from pipelines.vegetation_height.report import story
 from tests.support.earthdata import Earthdata
 from tests.support.farm import open_map, save_recipe
 
@@ -91,6 +93,24 @@ def test_a_clearing_in_one_year_shows_in_a_long_enough_record(tmp_path):
     output = tmp_path / "out"
     pipelines.run({"product": "vegetation-height", "time": "2000/2022", "output": output, **inputs})
     assert (open_map(output)["trend"].values[truth.cleared] < -0.5).mean() > 0.8
+
+
+def test_the_report_pairs_each_compared_map_with_this_one_at_its_own_labels(first):
+    def pair(samples):
+        return {
+            "other": {"samples": samples, "rmse": 9.0},
+            "own": {"samples": samples, "rmse": 1.0},
+        }
+
+    validation = first[1]["validation"] | {"comparison": {"north": pair(71), "south": pair(83)}}
+    page = story(first[1] | {"validation": validation}).accuracy
+    rows = re.findall(r"<td>([^<]*map[^<]*)</td><td>(\d+)</td><td>([\d.]+)", page)
+    assert rows == [
+        ("the map north", "71", "9.000"),
+        ("this map where north has values", "71", "1.000"),
+        ("the map south", "83", "9.000"),
+        ("this map where south has values", "83", "1.000"),
+    ]
 
 
 def test_every_segment_is_accounted_for_and_scores_are_those_of_the_map(site, first):
