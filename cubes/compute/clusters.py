@@ -25,6 +25,11 @@ _WEB = ("http://", "https://")
 _CONNECT_SECONDS = 30
 _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 """A terminal sends Ctrl-C to the workers too, and they would be restarted while being closed."""
+_QUIET_LAST_HEARTBEAT = (
+    "import logging\nlogging.getLogger('distributed.worker').addFilter("
+    "lambda record: 'with scheduler during heartbeat' not in str(record.msg))"
+)
+"""A heartbeat can cross the shutdown and print a traceback. The driver reports a lost scheduler."""
 
 
 def _bytes(size: str) -> int:
@@ -161,7 +166,7 @@ def _local_client(workers: int, memory: str | None) -> Iterator[Any]:
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
                 silence_logs=logging.ERROR,
-                preload=[_IGNORE_CTRL_C],
+                preload=[f"{_IGNORE_CTRL_C}\n{_QUIET_LAST_HEARTBEAT}"],
             )
             opened.enter_context(cluster)
             client = opened.enter_context(Client(cluster, set_as_default=False))
